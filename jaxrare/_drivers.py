@@ -1,0 +1,89 @@
+"""The two ways to drive a method's stages: one compiled loop, or step by step from Python."""
+
+from collections.abc import Generator
+from functools import partial
+from typing import Any
+
+import jax
+from jax import Array, lax
+
+from jaxrare._model import TracedModel
+from jaxrare._status import Status
+from jaxrare.methods._base import Batch, Method, Outcome, Runs, Stage, Task
+
+Progress = tuple[tuple[Any, ...], Runs]
+"""The states of the stages so far, and the log of runs."""
+
+
+@jax.jit
+def _begin(stage: Stage, key: Array, task: Task, runs: Runs, earlier: tuple[Any, ...]) -> Any:
+    return stage._init(jax.random.fold_in(key, len(earlier)), task, runs, earlier)
+
+
+@jax.jit
+def _advance(stage: Stage, task: Task, state: Any, runs: Runs, outputs: tuple[Array, ...]) -> tuple[Any, Runs]:
+    runs = runs.append(stage._ask(state), outputs[0])
+    return stage._tell(task, state, runs, *outputs), runs
+
+
+@jax.jit
+def finish(method: Method, task: Task, states: tuple[Any, ...], runs: Runs) -> Outcome:
+    return method._finish(task, states, runs)
+
+
+def steps(method: Method, key: Array, task: Task, runs: Runs) -> Generator[tuple[Batch, Progress], Any, Progress]:
+    """Yield each batch, and be sent its outputs. The compiled steps know nothing of the model."""
+    states: tuple[Any, ...] = ()
+    for stage in method._stages(task):
+        state = _begin(stage, key, task, runs, states)
+        while int(state.status) == Status.RUNNING:
+            outputs = yield stage._ask(state), ((*states, state), runs)
+            state, runs = _advance(stage, task, state, runs, outputs)
+        states += (state,)
+    return states, runs
+
+
+@jax.jit
+def _loop(method: Method, key: Array, task: Task, model: TracedModel, runs: Runs, valid: Array) -> tuple[Outcome, Runs]:
+    def step(stage: Stage, carry: tuple[Any, Runs]) -> tuple[Any, Runs]:
+        return _advance(stage, task, *carry, model.evaluate(task, stage._ask(carry[0])))
+
+    states: tuple[Any, ...] = ()
+    for stage in method._stages(task):
+        start = _begin(stage, key, task, runs, states), runs
+        state, runs = lax.while_loop(lambda carry: valid & (carry[0].status == Status.RUNNING), partial(step, stage), start)
+        states += (state,)
+    return finish(method, task, states, runs), runs
+
+
+def _maps_in_turn() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+@jax.custom_batching.custom_vmap
+def _loop_in_turn(*arguments: Any) -> tuple[Outcome, Runs]:
+    return _loop(*arguments)
+
+
+@_loop_in_turn.def_vmap
+def _(_size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+    leaves, structure = jax.tree.flatten(arguments)
+    flags = jax.tree.leaves(batched)
+
+    def run_one(sliced: list[Array | None]) -> tuple[Outcome, Runs]:
+        merged = [leaf if part is None else part for leaf, part in zip(leaves, sliced, strict=True)]
+        return _loop_in_turn(*jax.tree.unflatten(structure, merged))
+
+    outputs = lax.map(run_one, [leaf if flag else None for leaf, flag in zip(leaves, flags, strict=True)])
+    return outputs, jax.tree.map(lambda _: True, outputs)
+
+
+@jax.jit
+def compiled(method: Method, key: Array, task: Task, model: TracedModel, runs: Runs, valid: Array) -> tuple[Outcome, Runs]:
+    """A whole study as one program. Nothing is run if ``valid`` is false.
+
+    On a CPU, `vmap` runs the studies in turn inside that program. In lockstep each would wait for the
+    slowest and take both sides of every branch, and batched factorisations can deadlock jax 0.10 on
+    two cores. On an accelerator they do run in lockstep.
+    """
+    return (_loop_in_turn if _maps_in_turn() else _loop)(method, key, task, model, runs, valid)

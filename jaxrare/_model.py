@@ -1,0 +1,84 @@
+"""A JAX model, traced once a question, and its evaluation on a batch."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrare._numerics import as_float, map_chunks
+from jaxrare._problem import Problem
+from jaxrare._program import Program
+from jaxrare.inputs import InputMap
+from jaxrare.methods._base import Batch, Task
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class TracedModel:
+    program: Program
+    params: list[Array]
+
+    @classmethod
+    def of(cls, problem: Problem, inputs: InputMap) -> "TracedModel":
+        leaves, structure = jax.tree.flatten(problem.params)
+        numeric = [i for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array | np.ndarray | np.number | float | int)]
+
+        def call(x: Array, numbers: list[Array]) -> Array:
+            merged = dict(enumerate(leaves)) | dict(zip(numeric, numbers, strict=True))
+            params = () if problem.params is None else (jax.tree.unflatten(structure, merged.values()),)
+            return _one_number(problem.model(inputs._as_argument(x), *params))
+
+        params = [jnp.asarray(leaves[i], dtype=jnp.result_type(leaves[i])) for i in numeric]
+        try:
+            return cls(Program.trace(call, as_float(np.zeros(inputs.dimension)), params), params)
+        except Exception as error:
+            if not _is_about_tracing(error):
+                raise
+            raise TypeError(
+                "JAX cannot trace this model: it uses NumPy, math, Python's if, or something outside Python on "
+                "its inputs. Write it with jax.numpy, or wrap it: Problem(jaxrare.BlackBox(model), ...)"
+            ) from error
+
+    def at(self, task: Task, u: Array) -> Array:
+        """The lower-tail output at one point of standard space."""
+        return task.sign * self.program(task.inputs.to_physical(u), self.params)
+
+    @jax.jit
+    def evaluate(self, task: Task, batch: Batch) -> tuple[Array, ...]:
+        """The outputs, then any derivatives that the batch asks for. Rows past its count are not run."""
+
+        def run(u: Array) -> tuple[Array, ...]:
+            if batch.derivative == 0:
+                return (self.at(task, u),)
+            differentiate = jax.jacfwd if batch.derivative == 1 else lambda fn: jax.jacfwd(jax.jacfwd(fn))
+            return self.at(task, u), differentiate(lambda point: self.at(task, point))(u)
+
+        if batch.count is None:
+            return map_chunks(jax.vmap(run), batch.u)
+
+        def run_row(row: Array, outputs: tuple[Array, ...]) -> tuple[Array, ...]:
+            return tuple(column.at[row].set(value) for column, value in zip(outputs, run(batch.u[row]), strict=True))
+
+        shapes = jax.eval_shape(run, batch.u[0])
+        blank = tuple(jnp.full((len(batch.u), *shape.shape), jnp.nan, shape.dtype) for shape in shapes)
+        return lax.fori_loop(0, batch.count, run_row, blank)
+
+
+def _one_number(output: Any) -> Array:
+    leaves = jax.tree.leaves(output)
+    if len(leaves) != 1 or isinstance(output, dict) or jnp.size(leaves[0]) != 1:
+        shape = f"shape {output.shape}" if hasattr(output, "shape") else f"a {type(output).__name__}"
+        raise ValueError(f"the model must return one scalar for one point, not {shape}; reduce a vector with min or max")
+    if jnp.iscomplexobj(leaves[0]):
+        raise ValueError("the model must return a real number, not a complex one")
+    return as_float(leaves[0]).reshape(())
+
+
+def _is_about_tracing(error: BaseException | None) -> bool:
+    if error is None:
+        return False
+    from_jax = isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError)
+    return from_jax or "Tracer" in str(error) or "immutable" in str(error) or _is_about_tracing(error.__cause__)

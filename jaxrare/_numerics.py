@@ -1,0 +1,154 @@
+"""Small numerical tools that every floor shares."""
+
+from collections.abc import Callable
+from dataclasses import field
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtr, ndtri
+from jax.typing import ArrayLike
+
+T = TypeVar("T")
+
+Z95 = 1.959963984540054
+"""Half-width of a 95% interval, in standard deviations."""
+
+
+def static(**options: Any) -> Any:
+    """A dataclass field that is part of a pytree's structure, not a leaf."""
+    return field(metadata={"static": True}, **options)
+
+
+def as_float(value: Any) -> Array:
+    """An array of the default float type. Never weakly typed, so that 1 and 1.0 share a compilation."""
+    return jnp.asarray(value, dtype=jnp.result_type(float))
+
+
+def as_int(value: Any) -> Array:
+    return jnp.asarray(value, dtype=jnp.int32)
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_single_precision() -> bool:
+    return jnp.result_type(float) == jnp.float32
+
+
+def epsilon() -> float:
+    return float(np.finfo(jnp.result_type(float)).eps)
+
+
+def tiny() -> float:
+    return float(np.finfo(jnp.result_type(float)).tiny)
+
+
+def normal_limit() -> float:
+    """The largest |u| whose normal tail mass is still a normal float."""
+    return 12.0 if is_single_precision() else 37.0
+
+
+def normal_tails(u: Array) -> tuple[Array, Array]:
+    """The standard normal mass below and above ``u``, each to full relative precision."""
+    u = jnp.clip(u, -normal_limit(), normal_limit())
+    near = ndtr(jnp.where(u > 0, -u, u))
+    return jnp.where(u > 0, 1 - near, near), jnp.where(u > 0, near, 1 - near)
+
+
+def normal_from_tails(below: Array, above: Array) -> Array:
+    """The inverse of `normal_tails`, read from the smaller mass."""
+    return jnp.where(below < above, 1, -1) * ndtri(jnp.where(below < above, below, above))
+
+
+def log_mass(mass: Array, rest: Array) -> Array:
+    """``log(mass)`` where ``mass + rest == 1``, precise also when ``mass`` is nearly 1."""
+    large = mass > rest
+    return jnp.where(large, jnp.log1p(-jnp.where(large, rest, 0)), jnp.log(jnp.where(large, 1, mass)))
+
+
+def log_normal_density(u: Array) -> Array:
+    """The standard normal log density of points along the last axis."""
+    return -0.5 * (jnp.sum(u * u, axis=-1) + u.shape[-1] * float(np.log(2 * np.pi)))
+
+
+def ratio(top: ArrayLike, bottom: ArrayLike) -> Array:
+    """``top / bottom`` for masses, with 0 / 0 = 0."""
+    return jnp.where(top == 0, 0, jnp.divide(top, jnp.where(top == 0, 1, bottom)))
+
+
+@jax.custom_jvp
+def squared_distances(a: Array, b: Array) -> Array:
+    """All pairs, shape ``(len(a), len(b))``. Summed axis by axis, which XLA fuses into one pass."""
+    columns = b.T
+    return sum(((a[:, j, None] - columns[j]) ** 2 for j in range(a.shape[1])), start=jnp.zeros((), a.dtype))
+
+
+@squared_distances.defjvp
+def _(points: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    # Two matrix products, where plain autodiff would make a reduction for every axis.
+    (a, b), (da, db) = points, tangents
+    change = jnp.sum(a * da, axis=1)[:, None] + jnp.sum(b * db, axis=1) - da @ b.T - a @ db.T
+    return squared_distances(a, b), 2 * change
+
+
+def draw_index(uniform: Array, weights: Array) -> Array:
+    """Indices drawn in proportion to the weights, one for each uniform number."""
+    running = jnp.cumsum(weights)
+    return jnp.minimum(jnp.searchsorted(running, uniform * running[-1], side="right"), len(weights) - 1)
+
+
+def resample(key: Array, weights: Array, count: int) -> Array:
+    """Systematic resampling: ``count`` indices in proportion to the weights."""
+    return draw_index((jnp.arange(count) + jax.random.uniform(key)) / count, weights)
+
+
+def choose(condition: ArrayLike, if_true: T, if_false: T) -> T:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(partial(jnp.where, condition), if_true, if_false)
+
+
+def first_rows(tree: T, count: int) -> T:
+    return jax.tree.map(lambda leaf: leaf[:count], tree)
+
+
+def pad_rows(array: Array, rows: int) -> Array:
+    return jnp.pad(array, [(0, rows - len(array))] + [(0, 0)] * (array.ndim - 1))
+
+
+def map_chunks(fn: Callable[[Array], T], rows: Array, chunk: int = 4096) -> T:
+    """Apply a function of many rows to ``chunk`` rows at a time, to stay in cache and bound memory."""
+    if len(rows) <= chunk:
+        return fn(rows)
+    count = -(-len(rows) // chunk)
+    padded = jnp.pad(rows, [(0, count * chunk - len(rows))] + [(0, 0)] * (rows.ndim - 1), mode="edge")
+    mapped = lax.map(fn, padded.reshape(count, chunk, *rows.shape[1:]))
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: len(rows)], mapped)
+
+
+@jax.custom_batching.custom_vmap
+def _largest_in_batch(value: Array) -> Array:
+    return value
+
+
+@_largest_in_batch.def_vmap
+def _(_size: int, _batched: Any, value: Array) -> tuple[Array, bool]:
+    return _largest_in_batch(jnp.max(value, axis=0)), False
+
+
+def at_capacity(used: Array, capacity: int, fn: Callable[[int], T], *, growth: float = 2.0) -> T:
+    """Call ``fn(rows)`` with a static number of rows that is just enough for the ``used`` ones.
+
+    This makes the cost of a padded buffer follow its content. ``fn`` must return the same
+    value for any ``rows >= used``, so a vmapped batch can share one branch.
+    """
+    sizes = [32]
+    while sizes[-1] * growth < 0.8 * capacity:
+        sizes.append(int(sizes[-1] * growth))
+    sizes = [size for size in sizes if size < 0.8 * capacity] + [capacity]
+    index = jnp.sum(_largest_in_batch(as_int(used)) > np.array(sizes[:-1], np.int32))
+    return lax.switch(index, [partial(fn, size) for size in sizes])

@@ -1,0 +1,48 @@
+"""Many seeds in one compiled program."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxrare._program import Program
+from jaxrare._settings import require_count
+
+T = TypeVar("T")
+
+
+def replicate(fn: Callable[[Array], T], key: Array, n: int, *, batch_size: int | None = None) -> T:
+    """``jax.vmap(fn)(jax.random.split(key, n))`` in one compiled program, shared among all devices.
+
+    Args:
+        batch_size: how many seeds a device works on at a time, which bounds the memory. By default
+            1 on a CPU, where a loop is fastest, and 64 on an accelerator.
+
+    >>> replicate(lambda key: jax.random.uniform(key, (2,)), jax.random.key(0), 5).shape
+    (5, 2)
+    """
+    default = 1 if jax.default_backend() == "cpu" else 64
+    batch_size = default if batch_size is None else require_count("batch_size", batch_size)
+    keys = jax.random.split(key, require_count("n", n))
+    return _map_keys(Program.trace(fn, keys[0]), keys, batch_size, min(jax.local_device_count(), len(keys)))
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _map_keys(program: Program, keys: Array, batch_size: int, devices: int) -> Any:
+    count = len(keys)
+    batch_size = min(batch_size, -(-count // devices))
+    # Repeating keys to fill the last batch avoids compiling the program again for a remainder.
+    keys = keys[jnp.arange(count + -count % (devices * batch_size)) % count]
+
+    def on_device(program: Program, keys: Array) -> Any:
+        return lax.map(program, keys, batch_size=batch_size if batch_size > 1 else None)
+
+    if devices > 1:
+        mesh, split = Mesh(np.array(jax.local_devices()[:devices]), ("seeds",)), PartitionSpec("seeds")
+        on_device = jax.shard_map(on_device, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False)
+    return jax.tree.map(lambda leaf: leaf[:count], on_device(program, keys))

@@ -1,0 +1,75 @@
+"""How a run ended."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """How a run ended. `Result.status` is an integer array that compares equal to these members."""
+
+    CONVERGED = 0
+    RUNNING = 1
+    MAX_CALLS = 2
+    STALLED = 3
+    FAILED_CALLS = 4
+    ALL_CALLS_FAILED = 5
+    EVENT_NOT_SEEN = 6
+    TOO_FEW_SAMPLES = 7
+    PLATEAU = 8
+    NO_DESIGN_POINT = 9
+    NOT_A_HALF_SPACE = 10
+    TAIL_OUT_OF_REACH = 11
+    INVALID_ARGUMENT = 12
+    NUMERICAL_BREAKDOWN = 13
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The method met its stopping rule.",
+    Status.RUNNING: "The study is not finished: it waits for more runs.",
+    Status.MAX_CALLS: (
+        "The budget ran out before the stopping rule was met. Raise it; a kriging method goes on "
+        "from here with start=result."
+    ),
+    Status.STALLED: (
+        "No new point could improve the surrogate, and the stopping rule is not met. Loosen the "
+        "tolerance, or use float64."
+    ),
+    Status.FAILED_CALLS: (
+        "The model returned NaN or inf in a region likely enough to change the answer. Mend the model, "
+        'or say what such a run means with on_failure="failure" or on_failure="safe".'
+    ),
+    Status.ALL_CALLS_FAILED: "Every run of the model failed (NaN or inf). Try the model at one point by hand.",
+    Status.EVENT_NOT_SEEN: (
+        "No point in the event was found: it is impossible, or rarer than this search can see. Check the "
+        "tail and the threshold. ActiveKriging and SubsetSimulation reach the rarest events."
+    ),
+    Status.TOO_FEW_SAMPLES: (
+        "Too few samples fell in the tail to trust the estimate. Raise samples, or use ActiveKriging or "
+        "SubsetSimulation, which reach rarer levels."
+    ),
+    Status.PLATEAU: (
+        "The output is flat where the search needs a slope, so a rarer region may be unseen. Return a "
+        "margin that keeps varying, not a clipped value or a flag."
+    ),
+    Status.NO_DESIGN_POINT: (
+        "The search for the design point failed: the gradient vanished or the steps did not settle. The "
+        "event may be impossible or the model rough. Try ActiveKriging or SubsetSimulation."
+    ),
+    Status.NOT_A_HALF_SPACE: (
+        "The event is not close to a half-space: it is thin, has a second region, or curves sharply "
+        "round the origin. Try ActiveKriging or SubsetSimulation."
+    ),
+    Status.TAIL_OUT_OF_REACH: (
+        "An input's icdf does not reach far enough into its tail for this level. Use a distribution that "
+        "jaxrare maps directly (docs/inputs.md)."
+    ),
+    Status.INVALID_ARGUMENT: (
+        "A traced argument is invalid: the level, a distribution's parameter, the correlation or the "
+        "start. Make the same call outside jit and vmap for an error that names it."
+    ),
+    Status.NUMERICAL_BREAKDOWN: "The arithmetic broke down. Use float64, and look for overflow in the outputs.",
+}

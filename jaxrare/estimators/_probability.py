@@ -1,0 +1,46 @@
+"""The importance-sampling estimate of a probability."""
+
+from typing import NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrare._numerics import Z95, ratio
+
+
+class Probability(NamedTuple):
+    estimate: Array
+    cov: Array
+    """The coefficient of variation: standard error over estimate. Infinite if the estimate is 0."""
+    interval: Array
+    """95%. A score interval, which stays positive and holds with few points in the event."""
+
+
+@jax.jit
+def probability(event: Array, log_weights: Array) -> Probability:
+    """The mean of 1{event} * weight, with its coefficient of variation.
+
+    An event likelier than 1/2 is estimated through its complement, so a certain one is exactly 1.
+
+    Args:
+        event: (n,) booleans.
+        log_weights: (n,) log likelihood ratios, 0 for plain Monte Carlo.
+
+    >>> float(probability(jnp.arange(8) < 2, jnp.zeros(8)).estimate)
+    0.25
+    """
+    chex.assert_equal_shape([event, log_weights])
+    size, weights = len(event), jnp.exp(log_weights)
+    inside, outside = jnp.where(event, weights, 0).mean(), jnp.where(event, 0, weights).mean()
+    likely = (inside > outside) & (outside < 0.5)
+    mass = jnp.where(likely, outside, inside)
+    # Squared relative to the mass, so that tiny weights do not underflow in float32.
+    second_moment = jnp.mean(jnp.where(event != likely, weights * ratio(mass > 0, mass), 0) ** 2)
+    cov = jnp.sqrt(jnp.maximum(second_moment - 1, 0) / max(size - 1, 1))
+    factors = jnp.exp(2 * jnp.arcsinh(Z95 * cov / 2) * jnp.array([-1, 1]))
+    bounds = jnp.minimum(jnp.where(mass > 0, mass * factors, jnp.array([0, Z95**2 / size])), 1)
+    estimate = jnp.minimum(jnp.where(likely, 1 - mass, mass), 1)
+    cov = jnp.where(estimate == 0, jnp.inf, cov * mass / estimate)
+    return Probability(estimate, cov, jnp.where(likely, 1 - bounds[::-1], bounds))

@@ -1,0 +1,16 @@
+"""Random inputs, and their map from and to independent standard normals."""
+
+from jaxrare.inputs._distributions import GEV, Triangular, TruncatedRayleigh, gamma, gumbel, lognormal, weibull
+from jaxrare.inputs._map import InputMap, input_map
+
+__all__ = [
+    "GEV",
+    "InputMap",
+    "Triangular",
+    "TruncatedRayleigh",
+    "gamma",
+    "gumbel",
+    "input_map",
+    "lognormal",
+    "weibull",
+]

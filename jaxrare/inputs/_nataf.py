@@ -1,0 +1,65 @@
+"""The Gaussian-copula correlation that gives the physical variables a stated Pearson correlation.
+
+By Mehler's formula the Pearson correlation is the power series sum_k a_k b_k rho^k in the
+copula's rho, where a and b are the marginals' normalised Hermite coefficients.
+"""
+
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrare._numerics import as_float, epsilon, is_single_precision
+from jaxrare.inputs._marginal import AnyMarginal
+
+_TERMS = 80
+
+
+@cache
+def _hermite_functions(reach: int) -> tuple[np.ndarray, np.ndarray]:
+    """A trapezoid grid, and on it the Hermite polynomials times the root of the normal weights."""
+    u = np.linspace(-reach, reach, 32 * reach + 1)
+    rows = [np.zeros_like(u), np.exp(-u * u / 4) / np.sqrt(np.exp(-u * u / 2).sum())]
+    for order in range(_TERMS):
+        rows.append((u * rows[-1] - np.sqrt(order) * rows[-2]) / np.sqrt(order + 1))
+    return u, np.array(rows[1:])
+
+
+@jax.jit
+def hermite_coefficients(marginal: AnyMarginal) -> Array:
+    """Shape (terms,). NaN if the variance is infinite, since there is no Pearson correlation then."""
+    u, functions = map(as_float, _hermite_functions(10 if is_single_precision() else 16))
+    x = jax.vmap(marginal.to_physical)(u)
+    x = x - x[len(u) // 2]
+    centred = (x - functions[0] ** 2 @ x) * functions[0]
+    centred = centred / jnp.abs(centred).max()
+    centred = centred / jnp.linalg.norm(centred)
+    at_edge = jnp.sum(jnp.where(jnp.abs(u) > u[-1] - 1, centred**2, 0))
+    return jnp.where(at_edge < 1e-3, functions[1:] @ centred, jnp.nan)
+
+
+@jax.jit
+def copula_correlation(coefficients: Array, pearson: Array) -> tuple[Array, Array]:
+    """The copula's matrix, NaN where a pair cannot reach its correlation, and each pair's range (2, d, d)."""
+    series = jnp.einsum("ik,jk->kij", coefficients, coefficients)[::-1]
+    identity = jnp.eye(len(pearson))
+    idle = (identity > 0) | jnp.isnan(series[0])
+    series = jnp.where(idle, 0, series).at[-1].add(idle)
+
+    def reached(rho: Array) -> Array:
+        return rho * jnp.polyval(series, rho, unroll=1)
+
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (bracket[0] + bracket[1]) / 2
+        low = reached(middle) < pearson
+        return jnp.where(low, middle, bracket[0]), jnp.where(low, bracket[1], middle)
+
+    ones = jnp.ones_like(pearson)
+    rho = lax.stop_gradient(jnp.where(pearson == 0, 0, lax.fori_loop(0, 60, halve, (-ones, ones))[0]))
+    value, slope = jax.jvp(reached, (rho,), (ones,))
+    rho = rho + (pearson - value) / jnp.maximum(slope, epsilon())  # Newton's step carries the derivative
+    span = jnp.where(idle, identity, jnp.stack([reached(-ones), reached(ones)]))
+    possible = (pearson == 0) | ((span[0] < pearson) & (pearson < span[1]))
+    return jnp.where(identity > 0, 1, jnp.where(possible, rho, jnp.nan)), span

@@ -1,0 +1,1 @@
+"""One file a method. The methods are exported from `jaxrare` itself."""

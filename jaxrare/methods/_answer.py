@@ -1,0 +1,58 @@
+"""From a weighted sample to the answer of either question, and its interval."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrare import estimators
+from jaxrare.estimators import Probability
+
+FEWEST_HITS = 10
+LARGEST_COV = 0.3
+
+
+class Answer(NamedTuple):
+    """A threshold and the probability below it. One was asked, and the other is the estimate."""
+
+    threshold: Array
+    probability: Probability
+    hits: Array
+
+    def estimate(self, is_quantile: bool) -> Array:
+        return self.threshold if is_quantile else self.probability.estimate
+
+    def is_too_noisy(self, is_quantile: bool) -> Array:
+        # A quantile moves little for a large error in probability, and its interval shows how much.
+        return (self.hits < FEWEST_HITS) | ((self.probability.cov > LARGEST_COV) & (not is_quantile))
+
+
+def read_answer(is_quantile: bool, level: Array, values: Array, log_weights: Array) -> Answer:
+    threshold = estimators.quantile(values, log_weights, level) if is_quantile else level
+    event = values <= threshold if is_quantile else values < threshold
+    return Answer(threshold, estimators.probability(event, log_weights), event.sum())
+
+
+def read_interval(
+    is_quantile: bool,
+    level: Array,
+    answer: Answer,
+    values_at: Callable[[Array], Array],
+    shifts: Array,
+    log_weights: Array,
+    doubt: Array,
+) -> Array:
+    """The 95% interval: the model's uncertainty, then sampling error, then the doubt about failed runs.
+
+    All pairs here are ordered as (less probability, more probability). ``values_at(shift)`` is the
+    sample under each of the two ``shifts``, and ``doubt`` is mass that may leave or join the event.
+    """
+    outwards = jnp.array([-1, 1])
+    if not is_quantile:
+        both = lax.map(lambda shift: estimators.probability(values_at(shift) < level, log_weights).interval, shifts)
+        return jnp.clip(jnp.diag(both) + outwards * doubt, 0, 1)
+    factors = answer.probability.interval[::-1] / answer.probability.estimate
+    alphas = level * jnp.where(answer.hits > 1, factors, jnp.array([4.0, 0.0])) - outwards * doubt
+    bounds = lax.map(lambda side: estimators.quantile(values_at(side[0]), log_weights, side[1]), (shifts, alphas))
+    return jnp.where(alphas <= 0, -jnp.inf, jnp.where(alphas >= 1, jnp.inf, bounds))[::-1]

@@ -1,0 +1,126 @@
+"""Importance densities in standard space.
+
+Point i of a sample depends on the key and on i alone. A large population is therefore never
+stored: it is drawn again chunk by chunk, and any of its members can be fetched by index.
+"""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import logsumexp
+
+from jaxrare._numerics import log_normal_density, static
+
+
+def _normals(key: Array, indices: Array, dimension: int) -> Array:
+    return jax.vmap(lambda index: jax.random.normal(jax.random.fold_in(key, index), (dimension,)))(indices)
+
+
+class Density:
+    def _points(self, key: Array, indices: Array) -> Array:
+        raise NotImplementedError
+
+    def log_density(self, u: Array) -> Array:
+        """The log density at points of shape (n, d)."""
+        raise NotImplementedError
+
+    def log_weights(self, u: Array) -> Array:
+        """The log of the standard normal density over this one, at points of shape (n, d)."""
+        return log_normal_density(u) - self.log_density(u)
+
+    def sample(self, key: Array, size: int) -> tuple[Array, Array]:
+        """Points of shape (size, d), and their log weights."""
+        u = self._points(key, jnp.arange(size))
+        return u, self.log_weights(u)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Isotropic(Density):
+    """The density N(0, scale^2 I). The papers call the scale gamma.
+
+    >>> u, log_weights = Isotropic(2, 2.5).sample(jax.random.key(0), 100_000)
+    >>> round(float(jnp.exp(log_weights).mean()), 1)
+    1.0
+    """
+
+    dimension: int = static()
+    scale: Array | float = 1.0
+
+    def _points(self, key: Array, indices: Array) -> Array:
+        return self.scale * _normals(key, indices, self.dimension)
+
+    def log_density(self, u: Array) -> Array:
+        return log_normal_density(u / self.scale) - self.dimension * jnp.log(self.scale)
+
+
+def isotropic_scale(alpha: Array) -> Array:
+    """QeAK-MCS's rule for gamma at level alpha (its Eq. 39): 1 down to 1e-3, and 2.5 at 1e-9."""
+    return jnp.maximum(1, (1 - jnp.log10(alpha)) / 4)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class IsotropicBall(Density):
+    """`Isotropic` without its points beyond a radius, drawn without rejection. For candidates: it has no weights."""
+
+    dimension: int = static()
+    scale: Array
+    radius: float
+
+    def _points(self, key: Array, indices: Array) -> Array:
+        # The sum of two extra squared normals is exponential, which gives an independent uniform.
+        normals = _normals(key, indices, self.dimension + 2)
+        direction, uniform = normals[:, 2:], jnp.exp(-jnp.sum(normals[:, :2] ** 2, axis=1) / 2)
+        edges = self.radius * jnp.linspace(0, 1, 1025)
+        middles = (edges[1:] + edges[:-1]) / 2
+        shells = jax.nn.softmax((self.dimension - 1) * jnp.log(middles) - (middles / self.scale) ** 2 / 2)
+        radius = jnp.interp(uniform, jnp.append(0, jnp.cumsum(shells)), edges)
+        return direction * (radius / jnp.linalg.norm(direction, axis=1))[:, None]
+
+    def log_weights(self, u: Array) -> Array:
+        return jnp.zeros(len(u))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Mixture(Density):
+    """A Gaussian mixture, as `fit_mixture` returns it.
+
+    Attributes:
+        shares: (k,), summing to 1.
+        means: (k, d).
+        factors: (k, d, d), the lower Cholesky factors of the covariances.
+    """
+
+    shares: Array
+    means: Array
+    factors: Array
+    _whiteners: Array
+
+    @classmethod
+    def of(cls, shares: Array, means: Array, covariances: Array) -> "Mixture":
+        """From shares (k,), which need not sum to 1, means (k, d) and covariances (k, d, d)."""
+        factors = jnp.linalg.cholesky(covariances)
+        identity = jnp.broadcast_to(jnp.eye(means.shape[1]), factors.shape)
+        whiteners = jax.lax.linalg.triangular_solve(factors, identity, left_side=True, lower=True)
+        return cls(shares / shares.sum(), means, factors, whiteners)
+
+    def _points(self, key: Array, indices: Array) -> Array:
+        normals = _normals(key, indices, self.means.shape[1] + 1)
+        edges = jax.scipy.special.ndtri(jnp.minimum(jnp.cumsum(self.shares)[:-1], 1))
+        component = jnp.sum(normals[:, :1] > edges, axis=1)
+        return self.means[component] + jnp.sum(self.factors[component] * normals[:, None, 1:], axis=2)
+
+    def _log_components(self, u: Array) -> Array:
+        count, dimension = self.means.shape
+        white = u @ self._whiteners.reshape(-1, dimension).T - jnp.einsum("kij,kj->ki", self._whiteners, self.means).ravel()
+        squares = (white * white) @ np.repeat(np.eye(count, dtype=u.dtype), dimension, axis=0)
+        log_scales = jnp.log(jnp.diagonal(self.factors, axis1=1, axis2=2)).sum(axis=1)
+        return jnp.log(self.shares) - log_scales + log_normal_density(jnp.zeros(dimension)) - squares / 2
+
+    def log_density(self, u: Array) -> Array:
+        return logsumexp(self._log_components(u), axis=1)

@@ -1,0 +1,27 @@
+"""Space-filling designs."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrare._numerics import squared_distances
+
+
+@partial(jax.jit, static_argnames=("size", "dimension", "tries"))
+def latin_hypercube(key: Array, size: int, dimension: int, *, tries: int = 100) -> Array:
+    """A maximin Latin hypercube in the unit cube, shape (size, dimension).
+
+    Of ``tries`` random hypercubes, the one whose closest pair is farthest apart.
+
+    >>> jnp.sort(jnp.floor(4 * latin_hypercube(jax.random.key(0), 4, 2)), axis=0)[:, 1].tolist()
+    [0.0, 1.0, 2.0, 3.0]
+    """
+
+    def draw(noise: Array) -> tuple[Array, Array]:
+        points = (jnp.argsort(noise[0], axis=0) + noise[1]) / size
+        return points, jnp.where(jnp.eye(size, dtype=bool), jnp.inf, squared_distances(points, points)).min()
+
+    designs, gaps = lax.map(draw, jax.random.uniform(key, (tries, 2, size, dimension)))
+    return designs[jnp.argmax(gaps)]

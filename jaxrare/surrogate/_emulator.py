@@ -1,0 +1,101 @@
+"""A study's surrogate as a function of standard space."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrare._numerics import as_float, map_chunks, static
+from jaxrare.inputs import InputMap
+from jaxrare.surrogate._chart import COORDINATES, Axes, Chart, Data
+from jaxrare.surrogate._classifier import Classifier
+from jaxrare.surrogate._posterior import Posterior
+from jaxrare.surrogate._warp import Warp
+
+
+class Prediction(NamedTuple):
+    """On the surrogate's own scale of the output (see `Warp`), where the lower tail is the event."""
+
+    mean: Array
+    sd: Array
+    works: Array
+    """The `Classifier`'s score."""
+
+
+class Emulator(NamedTuple):
+    """A factorised surrogate, ready to predict."""
+
+    inputs: InputMap
+    axes: Axes
+    chart: Chart
+    warp: Warp
+    posterior: Posterior
+    classifier: Classifier
+    inflation: Array
+    """A factor on the sd, for a surrogate that has been caught being too sure."""
+
+    def features(self, u: Array) -> Array:
+        return self.chart.features(self.inputs, self.axes, u)
+
+    def predict(self, u: Array, growth: float = 2.0) -> Prediction:
+        """For a few thousand points. A smaller ``growth`` pads less, and compiles for longer."""
+        mean, variance = self.posterior._predict(self.features(u), growth)
+        return Prediction(mean, self.inflation * jnp.sqrt(variance), self.classifier.score(u))
+
+    def covariance(self, u: Array) -> Array:
+        return self.inflation**2 * self.posterior.covariance(self.features(u))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Surrogate:
+    """The surrogate that a study ended with: its runs and hyperparameters, factorised on demand."""
+
+    _settings: Any = static()
+    _inputs: InputMap
+    _u: Array
+    _y: Array
+    """The outputs times ``_sign``, and NaN in the unused rows."""
+    _size: Array
+    _sign: Array
+    _fit: Any
+    _inflation: Array
+
+    def _data(self, axes: Axes) -> Data:
+        return Data(self._inputs, axes, self._u, jnp.nan_to_num(self._y), jnp.isfinite(self._y))
+
+    def _emulator(self, axes: Axes | None = None) -> Emulator:
+        axes = axes or Axes.of(self._inputs)
+        parts = self._settings._condition(self._data(axes), self._fit)
+        return Emulator(self._inputs, axes, *parts, Classifier.fit(self._u, self._y, self._size), self._inflation)
+
+    def _refit(self, key: Array, axes: Axes) -> tuple[Any, Emulator]:
+        """New hyperparameters, starting from these, and the emulator that they give."""
+        fit = self._settings._refit(key, self._data(axes), self._fit)
+        emulator = replace(self, _fit=fit)._emulator(axes)
+        return self._settings._learn_from(fit, emulator.chart, emulator.posterior), emulator
+
+    @property
+    def coordinates(self) -> str:
+        """The coordinates that the fit chose."""
+        return getattr(self._settings, "coordinates", COORDINATES)[int(self._fit.choice)]
+
+    @jax.jit
+    def predict(self, x: Array) -> tuple[Array, Array]:
+        """The predicted output and its standard deviation, at physical points of shape (m, d)."""
+        emulator = self._emulator()
+        mean, sd, _ = map_chunks(emulator.predict, self._inputs.to_standard(as_float(x)))
+        return self._in_output_units(emulator, mean, sd)
+
+    @jax.jit
+    def leave_one_out(self) -> tuple[Array, Array]:
+        """Each run as predicted from the others, with a standard deviation. NaN for failed and unused rows."""
+        emulator = self._emulator()
+        residual, variance = emulator.posterior.leave_one_out()
+        return self._in_output_units(emulator, emulator.warp.forward(self._y) - residual, jnp.sqrt(variance))
+
+    def _in_output_units(self, emulator: Emulator, mean: Array, sd: Array) -> tuple[Array, Array]:
+        value, spread = jax.jvp(emulator.warp.inverse, (mean,), (sd,))
+        return self._sign * value, jnp.where(jnp.isnan(value), jnp.nan, spread)

@@ -1,0 +1,211 @@
+"""Kriging: its settings, and the fit of its hyperparameters."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from tinygp import kernels
+
+from jaxrare._numerics import as_float, as_int, at_capacity, choose
+from jaxrare._settings import Settings, require_choice
+from jaxrare.surrogate._chart import COORDINATES, Chart, Data
+from jaxrare.surrogate._correlation import correlation, with_euclidean_distance
+from jaxrare.surrogate._likelihood import negative_log_likelihood
+from jaxrare.surrogate._minimise import Minimum, minimise
+from jaxrare.surrogate._posterior import Posterior, rows_in_use
+from jaxrare.surrogate._warp import Warp
+
+# Weak normal priors, as (mean, sd). The optimiser works in their standard scores.
+_LOG_LENGTH = 2.0, 2.0
+_LOG_ROUGHNESS = (-22.0, 8.0), (-12.0, 5.0), (-5.0, 4.0)
+_BEND = 0.0, 3.0
+
+_EVALUATIONS = 60
+
+
+class Fit(NamedTuple):
+    """The hyperparameters of each of the coordinates on offer, and which is in use."""
+
+    scores: Array
+    """(coordinates, hyperparameters), as standard scores of their priors."""
+    charts: Chart
+    choice: Array
+    compared_at: Array
+    """The size of the design when the coordinates were last compared."""
+    proposal: Chart
+    """The rotation to try at the next comparison."""
+
+
+class Kriging(Settings):
+    """Gaussian-process interpolation with one length scale an input.
+
+    Args:
+        trend: ``"constant"`` (ordinary kriging, by restricted likelihood) or ``"zero"`` (simple kriging).
+        kernel: ``"matern52"``; ``"blend"``, a mixture of Matern kernels whose weights are fitted, so
+            that the data choose the smoothness; or any tinygp kernel. That is applied to inputs
+            divided by the fitted length scales, with L2 in place of tinygp's L1 distance.
+        prior: put a weak log-normal prior on the length scales. Without it the fit is maximum likelihood.
+        starts: starting points of the likelihood search, for each of the coordinates.
+        coordinates: those that a study may fit in: ``"standard"``, ``"physical"``, ``"logarithmic"``
+            (of the positive inputs) and ``"rotated"`` (onto the directions in which the output varies).
+        choose_by: ``"leave-one-out"`` error or ``"likelihood"``.
+        compare_growth: compare the coordinates whenever the design has grown by this factor. Between
+            comparisons only the fit in use is updated.
+        warp: in a study, also fit a monotone change of the output, from linear to logarithmic.
+
+    >>> x = jnp.linspace(0, 3, 12)[:, None]
+    >>> mean, variance = Kriging().fit(jax.random.key(0), x, jnp.sin(x[:, 0])).predict(jnp.array([[1.0]]))
+    >>> round(float(mean[0]), 2)
+    0.84
+    """
+
+    trend: str = "constant"
+    kernel: Any = "matern52"
+    prior: bool = False
+    starts: int = 3
+    coordinates: tuple[str, ...] = ("standard", "physical")
+    choose_by: str = "leave-one-out"
+    compare_growth: float = 1.0
+    warp: bool = False
+
+    def __post_init__(self) -> None:
+        require_choice("trend", self.trend, "constant", "zero")
+        require_choice("choose_by", self.choose_by, "leave-one-out", "likelihood")
+        if isinstance(self.kernel, kernels.Kernel):
+            object.__setattr__(self, "kernel", with_euclidean_distance(self.kernel))
+        else:
+            require_choice("kernel, unless it is a tinygp kernel,", self.kernel, "matern52", "blend")
+        names = (self.coordinates,) if isinstance(self.coordinates, str) else self.coordinates
+        for name in names:
+            require_choice("coordinates", name, *COORDINATES)
+        if set(names) <= {"rotated"}:
+            raise ValueError('coordinates must hold "standard", "physical" or "logarithmic"')
+        object.__setattr__(self, "coordinates", tuple(name for name in COORDINATES if name in names))
+        if self.warp and (self.trend == "zero" or self.choose_by != "likelihood"):
+            raise ValueError('warp needs trend="constant" and choose_by="likelihood"')
+        self._require_counts("starts")
+        self._require_positive("compare_growth")
+
+    @jax.jit
+    def fit(self, key: Array, x: Array, y: Array, mask: Array | None = None) -> Posterior:
+        """Fit outputs (n,) at points (n, d), as they are given. Rows outside ``mask`` or not finite are left out."""
+        x, y = as_float(x), as_float(y)
+        chex.assert_shape([x, y], [(len(y), None), (len(x),)])
+        mask = jnp.isfinite(y) & jnp.isfinite(x).all(axis=1) & (True if mask is None else mask)
+        x, y = jnp.where(mask[:, None], x, 0), jnp.where(mask, y, 0)
+        spread = jnp.std(x, axis=0, where=mask[:, None])
+        spread = jnp.where(spread > 0, spread, 1)
+        unwarped = replace(self, warp=False)  # type: ignore[type-var]
+        starts = unwarped._random_scores(key, (self.starts,), x.shape[1]).at[0].multiply(0)
+        minima = lax.map(lambda start: unwarped._maximise(x / spread, y, mask, start, True), starts)
+        length_scales, roughness, _ = unwarped._unpack(minima.point[jnp.argmin(minima.value)], x.shape[1])
+        warp = Warp.of(y, mask, self.trend == "constant", None)
+        unit = Posterior._condition(self, x, warp.forward(y), mask, spread * length_scales, roughness)
+        solved = unit._solve._replace(weights=warp.span * unit._solve.weights, variance=warp.span**2 * unit.variance)
+        return replace(unit, trend=warp.inverse(unit.trend), _solve=solved)
+
+    def _priors(self, dimension: int) -> np.ndarray:
+        roughness = _LOG_ROUGHNESS if isinstance(self.kernel, str) and self.kernel == "blend" else ()
+        return np.array([_LOG_LENGTH] * dimension + [*roughness] + [_BEND] * self.warp).T
+
+    def _unpack(self, scores: Array, dimension: int) -> tuple[Array, Array, Array | None]:
+        """The length scales, the blend's roughness and the warp's bend."""
+        mean, sd = as_float(self._priors(dimension))
+        values = mean + sd * scores
+        return jnp.exp(values[:dimension]), values[dimension : len(values) - self.warp], values[-1] if self.warp else None
+
+    def _random_scores(self, key: Array, shape: tuple[int, ...], dimension: int) -> Array:
+        scores = jax.random.normal(key, (*shape, self._priors(dimension).shape[1]))
+        # Length scales start alike and on the short side, where the matrix is sure to factorise.
+        return scores.at[..., :dimension].set(0.2 * scores[..., :dimension] + 0.3 * scores[..., :1] - 0.3)
+
+    def _penalty(self, scores: Array, dimension: int) -> Array:
+        lengths, others = scores[:dimension], scores[dimension:]
+        heavy_tailed = 2 * jnp.log1p(others**2 / 3).sum()
+        if self.prior:
+            return heavy_tailed + jnp.sum(lengths**2) / 2
+        return heavy_tailed + 10 * jnp.sum(jnp.maximum(jnp.abs(lengths) - 3, 0) ** 2)  # soft bounds only
+
+    def _maximise(self, x: Array, y: Array, mask: Array, start: Array, wanted: Array | bool) -> Minimum:
+        """Climb the likelihood from one start. ``extra`` is the leave-one-out error."""
+        dimension, constant = x.shape[1], self.trend == "constant"
+
+        def data_fit(scaled: Array, roughness: Array, z: Array, rows: int) -> Any:
+            def value(scaled: Array, roughness: Array, z: Array) -> tuple[Array, Array]:
+                matrix = correlation(self.kernel, scaled[:rows], scaled[:rows], roughness)
+                return negative_log_likelihood(matrix, z[:rows], mask[:rows], constant)
+
+            return jax.value_and_grad(value, (0, 1, 2), has_aux=True)(scaled, roughness, z)
+
+        def prepare(scores: Array) -> tuple[tuple[Array, Array, Array], Array]:
+            length_scales, roughness, bend = self._unpack(scores, dimension)
+            warp = Warp.of(y, mask, constant, bend)
+            rest = self._penalty(scores, dimension) - (mask.sum() - constant) * warp.mean_log_slope(y, mask)
+            return (x / length_scales, roughness, warp.forward(jnp.where(mask, y, warp.anchor))), rest
+
+        def objective(scores: Array) -> tuple[tuple[Array, Array], Array]:
+            # The chain rule by hand: only the part that depends on the capacity is compiled for each.
+            (arguments, rest), pull_back = jax.vjp(prepare, scores)
+            (value, error), gradients = at_capacity(rows_in_use(mask), len(y), partial(data_fit, *arguments))
+            return (value + rest, error), pull_back((gradients, jnp.ones_like(rest)))[0]
+
+        return minimise(objective, start, jnp.where(wanted, _EVALUATIONS, 0))
+
+    def _first_fit(self, dimension: int) -> Fit:
+        kinds = [COORDINATES.index(name) for name in self.coordinates]
+        charts = [Chart.plain(kinds[0] if kind == 3 else kind, dimension) for kind in kinds]
+        scores = jnp.zeros((len(kinds), self._priors(dimension).shape[1])).at[:, :dimension].set(-0.3)
+        return Fit(scores, jax.tree.map(lambda *leaves: jnp.stack(leaves), *charts), as_int(0), as_int(0), charts[-1])
+
+    def _refit(self, key: Array, data: Data, last: Fit) -> Fit:
+        """Update the fit in use, or refit all the coordinates from several starts and choose among them."""
+        inputs, axes, u, y, mask = data
+        size, dimension, count = mask.sum(), inputs.dimension, len(self.coordinates)
+        compare = size >= self.compare_growth * last.compared_at
+        rotated = np.array([name == "rotated" for name in self.coordinates])
+        fresh = self._random_scores(key, (count, self.starts), dimension)
+
+        def climb(job: Array, state: tuple[Minimum, Chart, Array]) -> tuple[Minimum, Chart, Array]:
+            minima, charts, seen = state
+            index, start = jnp.divmod(job, self.starts)
+            turn = jnp.asarray(rotated)[index]
+            chart = choose(turn & (start > 0), last.proposal, jax.tree.map(lambda leaf: leaf[index], last.charts))
+            x = jnp.where(mask[:, None], chart.features(inputs, axes, u), 0)
+            # Normal inputs are their own standard coordinates, and need no second fit.
+            repeat = jnp.any((jnp.arange(count) < index) & (jnp.abs(seen - x).max(axis=(1, 2)) < 1e-5))
+            offered = ~repeat & (~turn | ((size >= 4 * dimension) & (dimension > 1)))
+            wanted = jnp.where(compare, offered, (index == last.choice) & (start == 0))
+            warm = (start == 0) | (turn & (start == 1) & (index == last.choice))
+            found = self._maximise(x, y, mask, jnp.where(warm, last.scores[index], fresh[index, start]), wanted)
+            better = found.value < minima.value[index]
+            kept = jax.tree.map(
+                lambda old, new: old.at[index].set(jnp.where(better, new, old[index])), (minima, charts), (found, chart)
+            )
+            return *kept, seen.at[index].set(x)
+
+        nothing = jnp.full(count, jnp.inf, u.dtype)
+        start = Minimum(last.scores, nothing, nothing), last.charts, jnp.zeros((count, *u.shape))
+        minima, charts, _ = lax.fori_loop(0, count * self.starts, climb, start)
+        loss = minima.value if self.choose_by == "likelihood" else size / 2 * jnp.log(minima.extra + 1e-300)
+        # A rotation is fitted to the same points, so it has to pay for its angles.
+        loss += rotated * dimension * (dimension - 1) / 2
+        choice = jnp.where(jnp.all(minima.value == jnp.inf), last.choice, jnp.argmin(loss))
+        return Fit(minima.point, charts, as_int(choice), as_int(jnp.where(compare, size, last.compared_at)), last.proposal)
+
+    def _condition(self, data: Data, fit: Fit) -> tuple[Chart, Warp, Posterior]:
+        inputs, axes, u, y, mask = data
+        chart = jax.tree.map(lambda leaf: leaf[fit.choice], fit.charts)
+        length_scales, roughness, bend = self._unpack(fit.scores[fit.choice], inputs.dimension)
+        warp = Warp.of(y, mask, self.trend == "constant", bend)
+        x = chart.features(inputs, axes, u)
+        return chart, warp, Posterior._condition(self, x, warp.forward(y), mask, length_scales, roughness)
+
+    def _learn_from(self, fit: Fit, chart: Chart, posterior: Posterior) -> Fit:
+        if "rotated" not in self.coordinates:
+            return fit
+        return fit._replace(proposal=chart.turned_to(posterior._mean_gradients(), posterior.mask))

@@ -1,0 +1,60 @@
+"""A monotone change of the output's scale, from linear to logarithmic."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrare._numerics import epsilon, is_single_precision
+
+
+class Warp(NamedTuple):
+    """z = side * log1p(side * (y - anchor) / span * expm1(bend)) / bend, and linear if ``bend`` is None.
+
+    The data's range becomes a unit interval, over which the slope changes by ``bend`` e-folds.
+    Past the anchor the map goes on linearly, so that no output is ruled out.
+    """
+
+    anchor: Array
+    span: Array
+    side: Array
+    bend: Array | None
+
+    @classmethod
+    def of(cls, y: Array, mask: Array, centre: bool, bend: Array | None) -> "Warp":
+        """A positive ``bend`` stretches the low outputs, and a negative one the high."""
+        low, high = jnp.min(y, where=mask, initial=jnp.inf), jnp.max(y, where=mask, initial=-jnp.inf)
+        size = jnp.maximum(jnp.abs(low), jnp.abs(high))
+        span = jnp.where(centre & (high > low), high - low, jnp.where(size > 0, size, 1))
+        if bend is None:
+            return cls(low * centre, span, jnp.ones_like(span), None)
+        side = jnp.where(bend < 0, -1.0, 1.0).astype(span.dtype)
+        magnitude = jnp.minimum(side * bend, 40 if is_single_precision() else 200) + epsilon() ** (1 / 3)
+        return cls(jnp.where(bend < 0, high, low), span, side, magnitude)
+
+    def _share(self, y: Array) -> Array:
+        return self.side * (y - self.anchor) / self.span
+
+    def forward(self, y: Array) -> Array:
+        if self.bend is None:
+            return self._share(y)
+        stretched = self._share(y) * jnp.expm1(self.bend)
+        return self.side * jnp.where(stretched < 0, stretched, jnp.log1p(jnp.where(stretched < 0, 0, stretched))) / self.bend
+
+    def inverse(self, z: Array) -> Array:
+        if self.bend is None:
+            return self.anchor + self.span * z
+        folds = self.side * z * self.bend
+        stretched = jnp.where(folds < 0, folds, jnp.expm1(folds))
+        return self.anchor + self.side * self.span * stretched / jnp.expm1(self.bend)
+
+    def mean_log_slope(self, y: Array, mask: Array) -> Array:
+        """The Jacobian's term in the likelihood, up to a constant."""
+        if self.bend is None:
+            return jnp.zeros(())
+        # At the anchor the slope grows without bound. Runs on it take their nearest neighbour's slope,
+        # or a plateau would drive the bend to infinity.
+        share = self._share(y)
+        share = jnp.maximum(share, jnp.min(share, where=mask & (share > 0), initial=1.0))
+        stretch = jnp.expm1(self.bend)
+        return jnp.log(stretch / self.bend) - jnp.mean(jnp.log1p(share * stretch), where=mask)
