@@ -50,7 +50,7 @@ def pose(question: str, key: Array, problem: Problem, level: Any, method: Method
         return Question(problem, method, key, level, task, Runs.empty(method._most_calls(task), task.dimension), valid)
     if not method._learns:
         raise ValueError(f"{type(method).__name__} cannot use start=: only the kriging methods learn from earlier runs")
-    runs = _earlier_runs(start, task, method._most_calls(task))
+    runs = _earlier_runs(start, problem._names, task, method._most_calls(task))
     return Question(problem, method, key, level, task, runs, valid & jnp.isfinite(runs.u).all())
 
 
@@ -84,8 +84,8 @@ def lower_tail_task(
     return task, (level > 0) & (level < 1) & inputs._validity().all()
 
 
-def _earlier_runs(start: Any, task: Task, most_calls: int) -> Runs:
-    names, count = task.inputs.names, task.dimension
+def _earlier_runs(start: Any, names: tuple[str, ...] | None, task: Task, most_calls: int) -> Runs:
+    count = task.dimension
     if isinstance(start, Result):
         (x, y), size, calls, iterations = start.design, start._size, start.calls, start.iterations
         if names and start.names:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 from jax import Array, lax
 
+from jaxrare._keys import light_key
 from jaxrare._model import TracedModel
 from jaxrare._status import Status
 from jaxrare.methods._base import Batch, Method, Outcome, Runs, Stage, Task
@@ -17,7 +18,7 @@ Progress = tuple[tuple[Any, ...], Runs]
 
 @jax.jit
 def _begin(stage: Stage, key: Array, task: Task, runs: Runs, earlier: tuple[Any, ...]) -> Any:
-    return stage._init(jax.random.fold_in(key, len(earlier)), task, runs, earlier)
+    return stage._init(jax.random.fold_in(light_key(key), len(earlier)), task, runs, earlier)
 
 
 @jax.jit

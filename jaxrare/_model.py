@@ -9,9 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrare._numerics import as_float, map_chunks
-from jaxrare._problem import Problem
+from jaxrare._problem import Problem, as_argument
 from jaxrare._program import Program
-from jaxrare.inputs import InputMap
 from jaxrare.methods._base import Batch, Task
 
 
@@ -22,18 +21,18 @@ class TracedModel:
     params: list[Array]
 
     @classmethod
-    def of(cls, problem: Problem, inputs: InputMap) -> "TracedModel":
+    def of(cls, problem: Problem) -> "TracedModel":
         leaves, structure = jax.tree.flatten(problem.params)
         numeric = [i for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array | np.ndarray | np.number | float | int)]
 
         def call(x: Array, numbers: list[Array]) -> Array:
             merged = dict(enumerate(leaves)) | dict(zip(numeric, numbers, strict=True))
             params = () if problem.params is None else (jax.tree.unflatten(structure, merged.values()),)
-            return _one_number(problem.model(inputs._as_argument(x), *params))
+            return _one_number(problem.model(as_argument(problem._names, x), *params))
 
         params = [jnp.asarray(leaves[i], dtype=jnp.result_type(leaves[i])) for i in numeric]
         try:
-            return cls(Program.trace(call, as_float(np.zeros(inputs.dimension)), params), params)
+            return cls(Program.trace(call, as_float(np.zeros(len(problem._distributions))), params), params)
         except Exception as error:
             if not _is_about_tracing(error):
                 raise

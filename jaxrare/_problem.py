@@ -41,6 +41,11 @@ def input_labels(names: tuple[str, ...] | None, count: int) -> list[str]:
     return [f"input {name!r}" for name in names or range(count)]
 
 
+def as_argument(names: tuple[str, ...] | None, x: Any) -> Any:
+    """One point, or its first few inputs, as the user's functions take it."""
+    return x if names is None else {name: x[index] for index, name in enumerate(names[: len(x)])}
+
+
 class _Identity:
     """Lets any callable, hashable or not, be part of a pytree's structure."""
 

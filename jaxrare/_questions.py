@@ -46,7 +46,7 @@ def _answer(question: str, key: Array, problem: Problem, level: ArrayLike, metho
     if not isinstance(problem, Problem):
         raise TypeError(f"the second argument must be a jaxrare.Problem, not {type(problem).__name__}")
     asked = pose(question, key, problem, level, ActiveKriging() if method is None else method, start, True)
-    model = TracedModel.of(problem, asked.task.inputs)
+    model = TracedModel.of(problem)
     arguments = asked.key, asked.task, model, asked.runs, asked.valid
     if asked.method._learns and not is_traced((arguments, jnp.zeros(()))):
         # Stepping from Python shows progress, heeds Ctrl-C, and compiles the steps once for all models.

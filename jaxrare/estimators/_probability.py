@@ -44,3 +44,24 @@ def probability(event: Array, log_weights: Array) -> Probability:
     estimate = jnp.minimum(jnp.where(likely, 1 - mass, mass), 1)
     cov = jnp.where(estimate == 0, jnp.inf, cov * mass / estimate)
     return Probability(estimate, cov, jnp.where(likely, 1 - bounds[::-1], bounds))
+
+
+def clustered_probability(event: Array, log_weights: Array, families: Array) -> Probability:
+    """`probability` for points in independent families, numbered from 0, that carry equal mass at the start.
+
+    In subset simulation a family is all that descends from one first-level point (Chan and Lai,
+    2013). So the error counts the correlation within chains, between them, and between levels.
+    """
+    weights = jnp.exp(log_weights)
+    inside = jnp.where(event, weights, 0)
+    estimate = inside.sum() / weights.sum()
+    shares = jnp.zeros_like(weights).at[families].add(ratio(inside, inside.sum()))
+    concentration = jnp.minimum(shares @ shares, 0.9)
+    cov = jnp.sqrt(jnp.maximum(concentration - 1 / (families.max() + 1), 0) / (1 - concentration))
+    cov = jnp.where(estimate < 1, cov, 0)
+    # Few families make the error itself uncertain: the first term of Student's t over the normal.
+    half_width = Z95 * (1 + 1.2 * concentration / (1 - concentration)) * jnp.sqrt(jnp.log1p(cov**2))
+    unseen = jnp.array([0, Z95**2 * jnp.min(weights, where=weights > 0, initial=jnp.inf) / weights.sum()])
+    bounds = jnp.minimum(estimate * jnp.exp(half_width * jnp.array([-1, 1])), 1)
+    bounds = jnp.where(estimate == 0, unseen, jnp.where(estimate == 1, 1 - unseen[::-1], bounds))
+    return Probability(estimate, jnp.where(estimate == 0, jnp.inf, cov), bounds)

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxrare._numerics import as_float, is_traced, static
-from jaxrare._problem import Conditional, Inputs, input_labels, require_scalar_continuous, split_inputs
+from jaxrare._numerics import as_float, is_traced
+from jaxrare._problem import Conditional, Inputs, as_argument, input_labels, require_scalar_continuous, split_inputs
 from jaxrare._program import Program
 from jaxrare.inputs._marginal import AnyMarginal, as_marginal
 from jaxrare.inputs._nataf import copula_correlation, hermite_coefficients
@@ -25,7 +25,6 @@ _ON_A_BOUND = 8.3  # where a uniform variable rounds to its bound
 class InputMap:
     """The isoprobabilistic transform, built by `input_map`. Points lie along the last axis, in the user's order."""
 
-    names: tuple[str, ...] | None = static()
     _marginals: tuple[AnyMarginal | Program, ...]
     """A conditional input is a program from the earlier values to its marginal."""
     _cholesky: Array | None
@@ -43,10 +42,6 @@ class InputMap:
     def to_standard(self, x: Array) -> Array:
         """The inverse of `to_physical`: -+8.3 on a bound of the support, and NaN outside it."""
         return jnp.vectorize(self._point_to_standard, signature="(d)->(d)")(as_float(x))
-
-    def _as_argument(self, x: Any) -> Any:
-        """One point as the model takes it."""
-        return _as_argument(self.names, x)
 
     def _point_to_physical(self, u: Array) -> Array:
         z = u if self._cholesky is None else self._cholesky @ u
@@ -99,10 +94,6 @@ class InputMap:
         return jnp.array([marginal.reach() for marginal in self._at_median()]).min()
 
 
-def _as_argument(names: Sequence[str] | None, x: Any) -> Any:
-    return x if names is None else {name: x[index] for index, name in enumerate(names[: len(x)])}
-
-
 def input_map(inputs: Inputs, correlation: Any = None) -> InputMap:
     """Build the transform of a dict or list of distributions: Nataf, with Rosenblatt steps for `Conditional`.
 
@@ -116,7 +107,7 @@ def input_map(inputs: Inputs, correlation: Any = None) -> InputMap:
     labels = input_labels(names, len(distributions))
 
     def condition(label: str, conditional: Conditional, earlier: Array) -> AnyMarginal:
-        distribution = conditional.distribution(_as_argument(names, earlier))
+        distribution = conditional.distribution(as_argument(names, earlier))
         require_scalar_continuous(label, distribution)
         return as_marginal(label, distribution)
 
@@ -126,13 +117,13 @@ def input_map(inputs: Inputs, correlation: Any = None) -> InputMap:
         else as_marginal(label, item).prepared()
         for index, (label, item) in enumerate(zip(labels, distributions, strict=True))
     )
-    independent = InputMap(names, marginals, None)
+    independent = InputMap(marginals, None)
     if not is_traced(valid := independent._validity()) and not np.all(valid):
         index = int(np.argmin(valid))
         raise ValueError(f"{labels[index]} is invalid. {independent._at_median()[index].rule}")
     if correlation is None:
         return independent
-    return InputMap(names, marginals, _copula_factor(labels, marginals, as_float(correlation)))
+    return InputMap(marginals, _copula_factor(labels, marginals, as_float(correlation)))
 
 
 def _copula_factor(labels: list[str], marginals: Sequence[AnyMarginal | Program], pearson: Array) -> Array:

@@ -1,1 +1,154 @@
-ActiveKriging=None
+"""The default method. docs/active-kriging.md explains it and gives its measured accuracy."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+from jaxrare import estimators
+from jaxrare._numerics import Z95, as_float, as_int, ratio
+from jaxrare.learning._margin import Margin, draw_margin
+from jaxrare.learning._probes import choose_probes, probe_candidates
+from jaxrare.methods._answer import Answer
+from jaxrare.methods._base import Batch, Task
+from jaxrare.methods._loop import ActiveLearning, State, Step, Verdict
+from jaxrare.methods._survey import PLAUSIBLE_SIGMAS, RAREST, Survey, mixture_survey
+from jaxrare.sampling import latin_hypercube
+from jaxrare.surrogate import Kriging
+from jaxrare.surrogate._emulator import Emulator
+
+SURVEY_SIZE = 2**14
+_MARGIN_SIZE = 384
+_LARGEST_AUTOMATIC_BATCH = 24
+_FORGETTING = 0.85  # the weight that a past surprise keeps with each new run
+_LARGEST_SURPRISE = 5.0
+
+
+class _Memory(NamedTuple):
+    expected: Array
+    """For each run asked, the outputs at which the surrogate would be off by -5 to 5 sd."""
+    surprise: Array
+    """A running mean of the squared errors of those predictions, in sd."""
+
+
+class _Notes(NamedTuple):
+    margin: Margin
+    probes: Array
+    probe_count: Array
+
+
+def surrogate_bounds(key: Array, emulator: Emulator, survey: Survey, answer: Answer) -> tuple[Margin, Array, Array]:
+    """The margin, the 95% range of the probability under the surrogate, and the shifts in sd that give that range."""
+    draw_key, path_key = jax.random.split(key)
+    scores = survey.scores(answer.threshold)
+    indices, masses = draw_margin(draw_key, scores, survey.log_weights, _MARGIN_SIZE, PLAUSIBLE_SIGMAS + 0.5)
+    points, sd = survey.points(indices), survey.prediction.sd[indices]
+    margin = Margin(points, masses, scores[indices], emulator.covariance(points) / jnp.outer(sd, sd))
+    change = margin.probability_range(path_key)
+    mass = jnp.where(scores < 0, jnp.exp(survey.log_weights), 0).mean()
+    shifts = lax.map(lambda level: -estimators.quantile(scores, survey.log_weights, level), mass + change)
+    limits = jnp.array([[0, -PLAUSIBLE_SIGMAS - 0.5], [PLAUSIBLE_SIGMAS, 0]])
+    return margin, change, jnp.clip(jnp.nan_to_num(shifts), *limits)
+
+
+class ActiveKriging(ActiveLearning):
+    """Adaptive kriging that needs no tuning, with an interval for surrogate and sampling error together.
+
+    It also takes the settings that all kriging methods share (docs/methods.md).
+
+    Args:
+        tolerance: the relative error wanted in the probability; for a quantile, in the probability of
+            the estimate. The run stops when the surrogate's 95% range is within this.
+        batch: runs in each iteration. By default 2, growing with the design to a twelfth of its size.
+        samples: points on the surrogate for the final figure. By default enough for the tolerance.
+        probe: spend a few runs far out, where the surrogate expects no event, to find hidden failure modes.
+    """
+
+    _recorded: ClassVar[tuple[str, ...]] = ("inflation",)
+
+    surrogate: Any = Kriging(
+        kernel="blend",
+        prior=True,
+        starts=2,
+        coordinates=("standard", "physical", "logarithmic", "rotated"),
+        choose_by="likelihood",
+        compare_growth=1.15,
+        warp=True,
+    )
+    tolerance: float = 0.025
+    batch: int | None = None
+    samples: int | None = None
+    probe: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._require_positive("tolerance", below=1)
+        self._require_counts("batch", most=_MARGIN_SIZE)
+        self._require_counts("samples", least=1000, most=10**9)
+
+    def _largest_batch(self, task: Task) -> int:
+        return self.batch or _LARGEST_AUTOMATIC_BATCH
+
+    def _initial_design(self, key: Array, task: Task) -> Array:
+        """A box whose points lie about as far out as the event is expected to."""
+        size = min(self.initial_size or max(task.dimension + 4, self.batch or 0), self.max_calls)
+        radius = jnp.maximum(-ndtri(task.level), 2.5) if task.is_quantile else 4.0
+        return radius * min(1, (3.5 / task.dimension) ** 0.5) * (2 * latin_hypercube(key, size, task.dimension) - 1)
+
+    def _first_memory(self, task: Task, rows: int) -> _Memory:
+        return _Memory(jnp.zeros((rows, 11)) + jnp.nan, as_float(2))
+
+    def _recall(self, state: State, y: Array) -> tuple[_Memory, Array]:
+        """Each batch is a true test of the last surrogate. If it was too sure of itself, the next is widened."""
+        memory, grid = state.memory, jnp.linspace(-_LARGEST_SURPRISE, _LARGEST_SURPRISE, 11)
+        errors = jax.vmap(jnp.interp, (0, 0, None))(y, memory.expected, grid)
+        tested = jnp.isfinite(y) & jnp.isfinite(memory.expected[:, 0]) & (jnp.arange(len(y)) < state.batch.count)
+        kept = _FORGETTING ** tested.sum()
+        surprise = kept * memory.surprise + (1 - kept) * ratio(jnp.sum(errors**2, where=tested), tested.sum())
+        return memory._replace(surprise=as_float(surprise)), as_float(jnp.sqrt(jnp.maximum(surprise, 1)))
+
+    def _remember(self, step: Step, batch: Batch) -> _Memory:
+        mean, sd, _ = step.emulator.predict(batch.u, growth=8)
+        grid = jnp.linspace(-_LARGEST_SURPRISE, _LARGEST_SURPRISE, 11) / step.emulator.inflation
+        expected = step.emulator.warp.inverse(mean[:, None] + sd[:, None] * grid)
+        return step.memory._replace(expected=expected)
+
+    def _survey(self, key: Array, step: Step) -> Survey:
+        return mixture_survey(key, step.task, step.emulator, SURVEY_SIZE)
+
+    def _judge(self, key: Array, step: Step, survey: Survey, answer: Answer) -> Verdict:
+        margin, change, sigmas = surrogate_bounds(key, step.emulator, survey, answer)
+        spread, probability = jnp.abs(change).max(), answer.probability.estimate
+        flat = jnp.nanmin(step.runs.y) == jnp.nanmax(step.runs.y)
+        error = jnp.where(flat | (probability + spread < RAREST), 0, spread / probability)
+        probes, count = self._probes(step, answer, flat)
+        count = jnp.where(self.probe & (error < 0.5), count, 0)
+        passed = (error < self.tolerance) & (count == 0)
+        return Verdict(passed, error, sigmas, {"inflation": step.emulator.inflation}, _Notes(margin, probes, count))
+
+    def _probes(self, step: Step, answer: Answer, flat: Array) -> tuple[Array, Array]:
+        """Runs that would expose any half-space holding a tenth of the probability."""
+        candidate_key, direction_key = jax.random.split(step.study_key)
+        known = step.task.level if step.task.is_quantile else jnp.where(flat, 0, answer.probability.estimate)
+        reach = -ndtri(0.1 * jnp.where(known > RAREST, known, 1e-12))
+        candidates = probe_candidates(candidate_key, step.task.dimension, reach)
+        mean, _, works = step.emulator.predict(candidates, growth=8)
+        allowed = ((mean > answer.threshold) | flat) & (works > 0)
+        rows = self._largest_batch(step.task)
+        return choose_probes(direction_key, candidates, allowed, step.runs.u, reach, rows, 0.04)
+
+    def _select(self, key: Array, step: Step, survey: Survey, answer: Answer, verdict: Verdict) -> tuple[Array, Array]:
+        margin, probes, probe_count = verdict.notes
+        rows = self._largest_batch(step.task)
+        count = as_int(self.batch or jnp.clip(step.runs.size // 12, 2, rows).clip(probe_count))
+        learning = margin.most_informative(rows, count - probe_count)
+        row = jnp.arange(rows)
+        return jnp.where((row < probe_count)[:, None], probes, learning[row - probe_count]), count
+
+    def _final_size(self) -> int:
+        return self.samples or int(min(max(16 / self.tolerance, 512), 4096) ** 2)
+
+    def _is_too_noisy(self, task: Task, answer: Answer) -> Array:
+        return Z95 * answer.probability.cov > 2 * self.tolerance

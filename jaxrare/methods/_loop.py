@@ -110,8 +110,15 @@ class ActiveLearning(Method):
         """The memory once a batch's outputs are in, and the factor to put on the surrogate's sd."""
         return state.memory, as_float(1)
 
-    def _remember(self, step: Step, survey: Survey, verdict: Verdict, batch: Batch) -> Any:
+    def _remember(self, step: Step, batch: Batch) -> Any:
         return step.memory
+
+    def _final_size(self) -> int | None:
+        """The size of a larger survey for the last iteration's figures, if the method wants one."""
+        return None
+
+    def _is_too_noisy(self, task: Task, answer: Answer) -> Array:
+        return answer.is_too_noisy(task.is_quantile)
 
     def _check(self, task: Task) -> None:
         super()._check(task)
@@ -150,7 +157,6 @@ class ActiveLearning(Method):
         answer = survey.answer()
         verdict = self._judge(judge_key, step, survey, answer)
         doubt = survey.doubt(answer.threshold, emulator.classifier.any_failed)
-        estimate, interval = in_output_units(task, emulator, answer, survey.interval(answer, verdict.sigmas, doubt))
 
         allowed = jnp.maximum(NEGLIGIBLE, self.tolerance / 2) * answer.probability.estimate + RAREST
         unknowable = (doubt.unknowable > allowed) | (answer.threshold == -jnp.inf)
@@ -162,7 +168,7 @@ class ActiveLearning(Method):
         # With no event in sight a rule passes idly, so the search gets some more runs first.
         patient = (~seen | flat) & (runs.size < len(state.batch.u) + 20)
         finished = (passes >= self.passes) & ~edge_in_doubt & ~patient & (not self.run_on)
-        hopeless = jnp.isnan(estimate) | ~jnp.isfinite(runs.y).any()
+        hopeless = jnp.isnan(answer.threshold + emulator.posterior.variance) | ~jnp.isfinite(runs.y).any()
         spent = runs.calls >= self.max_calls
 
         def next_batch() -> Batch:
@@ -177,6 +183,19 @@ class ActiveLearning(Method):
             return Batch(packed, as_int(jnp.minimum(kept.sum(), self.max_calls - runs.calls)))
 
         batch = lax.cond(finished | hopeless | spent, lambda: replace(state.batch, count=as_int(0)), next_batch)
+
+        def read(survey: Survey, answer: Answer) -> tuple[Answer, Array]:
+            return answer, survey.interval(answer, verdict.sigmas, doubt)
+
+        def read_larger(size: int) -> tuple[Answer, Array]:
+            larger = Survey.take(state.key, task, emulator, survey.density, size)
+            return read(larger, larger.answer())
+
+        if size := self._final_size():
+            answer, interval = lax.cond(batch.count > 0, lambda: read(survey, answer), lambda: read_larger(size))
+        else:
+            answer, interval = read(survey, answer)
+        estimate, interval = in_output_units(task, emulator, answer, interval)
         status = first_status(
             (batch.count > 0, Status.RUNNING),
             (~jnp.isfinite(runs.y).any(), Status.ALL_CALLS_FAILED),
@@ -186,7 +205,7 @@ class ActiveLearning(Method):
             (spent & (passes < self.passes), Status.MAX_CALLS),
             (~seen, Status.EVENT_NOT_SEEN),
             (~passed, Status.STALLED),
-            (answer.is_too_noisy(task.is_quantile), Status.TOO_FEW_SAMPLES),
+            (self._is_too_noisy(task, answer), Status.TOO_FEW_SAMPLES),
         )
         # Outputs that never varied say nothing about what lies beyond them.
         unbounded = jnp.stack([-jnp.inf, estimate]) if task.is_quantile else jnp.array([0.0, 1.0])
@@ -199,7 +218,7 @@ class ActiveLearning(Method):
             "passed": passed,
         }
         history = {name: column.at[state.steps].set(row[name]) for name, column in state.history.items()}
-        memory = self._remember(step, survey, verdict, batch)
+        memory = self._remember(step, batch)
         return State(batch, status, state.key, state.axes, fit, memory, passes, state.steps + 1, history)
 
     def _surrogate(self, task: Task, runs: Runs, fit: Any, inflation: Array) -> Surrogate:
@@ -217,4 +236,4 @@ class ActiveLearning(Method):
 def in_output_units(task: Task, emulator: Emulator, answer: Answer, interval: Array) -> tuple[Array, Array]:
     if task.is_quantile:
         return emulator.warp.inverse(answer.threshold), emulator.warp.inverse(interval)
-    return jnp.where(jnp.isfinite(emulator.posterior.variance), answer.probability.estimate, jnp.nan), interval
+    return answer.probability.estimate, interval

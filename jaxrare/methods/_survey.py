@@ -147,11 +147,11 @@ def mixture_survey(key: Array, task: Task, emulator: Emulator, size: int, rounds
 
     start = jnp.zeros((3, _PARTICLES, task.dimension)), jnp.zeros((3, _PARTICLES)), level
     particles, weights, _ = lax.fori_loop(0, 2 + emulator.classifier.any_failed, search, start)
-    blank = Survey(task, level, blank_mixture(task.dimension), key, jnp.zeros(size), Prediction(*jnp.zeros((3, size))))
+    blank = Survey(task, level, _blank_mixture(task.dimension), key, jnp.zeros(size), Prediction(*jnp.zeros((3, size))))
     return lax.fori_loop(0, rounds, refine, (particles.reshape(-1, task.dimension), weights.ravel(), blank))[2]
 
 
-def blank_mixture(dimension: int) -> Mixture:
+def _blank_mixture(dimension: int) -> Mixture:
     """Zeros in the shape of a fitted mixture, to start a loop's state with."""
     shapes = jax.eval_shape(fit_mixture, jax.random.key(0), jnp.zeros((1, dimension)), jnp.zeros(1))
     return jax.tree.map(jnp.zeros_like, shapes)

@@ -14,7 +14,7 @@ _LENGTH_SCALE = 15.0  # long, so that a plane is the simplest boundary
 
 
 def _kernel(a: Array, b: Array) -> Array:
-    return correlation("matern52", a / _LENGTH_SCALE, b / _LENGTH_SCALE, jnp.zeros(0))
+    return correlation("matern52", a / _LENGTH_SCALE, b / _LENGTH_SCALE)
 
 
 class Classifier(NamedTuple):

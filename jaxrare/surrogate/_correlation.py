@@ -21,25 +21,27 @@ def _matern_polynomial(order: int) -> np.ndarray:
     return np.array(terms + [0.0] * (_BLEND_ORDERS[-1] - order))
 
 
-def _matern(a: Array, b: Array, coefficients: Any) -> Array:
-    squared = squared_distances(5**0.5 * a, 5**0.5 * b)
-    r = jnp.sqrt(jnp.where(squared > 1e-30, squared, 1e-30))  # a finite gradient at zero distance
-    r = jnp.minimum(r, 80.0)
-    polynomial = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        polynomial = polynomial * r + coefficient
-    return polynomial * jnp.exp(-r)
+def blend_polynomial(roughness: Array) -> Array:
+    """The blend's polynomial, from the log weights of its rough parts. Empty for any other kernel.
+
+    All the parts share one exponential, so the blend costs little more than a single kernel.
+    """
+    if not roughness.size:
+        return roughness
+    table = as_float(np.array([_matern_polynomial(order) for order in _BLEND_ORDERS]))
+    return jax.nn.softmax(jnp.append(roughness, 0.0)) @ table
 
 
-def correlation(kernel: Any, a: Array, b: Array, roughness: Array) -> Array:
-    """The matrix k(a_i, b_j). ``roughness`` is the log weights of the blend's rough parts."""
+def correlation(kernel: Any, a: Array, b: Array, polynomial: Any = None) -> Array:
+    """The matrix k(a_i, b_j)."""
     if isinstance(kernel, kernels.Kernel):
         return kernel(a, b)
-    if kernel == "matern52":
-        return _matern(a, b, [1.0, 1.0, 1 / 3])
-    # All the parts share one exponential, so the blend costs little more than a single kernel.
-    weights = jax.nn.softmax(jnp.append(roughness, 0.0))
-    return _matern(a, b, list(weights @ as_float(np.array([_matern_polynomial(p) for p in _BLEND_ORDERS]))))
+    coefficients = [1.0, 1.0, 1 / 3] if kernel == "matern52" else list(polynomial)
+    r = jnp.sqrt(5 * jnp.clip(squared_distances(a, b), 1e-31, 1e3))  # a finite gradient at 0, and no overflow
+    total = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        total = total * r + coefficient
+    return total * jnp.exp(-r)
 
 
 def prior_variance(kernel: Any, a: Array) -> Array:

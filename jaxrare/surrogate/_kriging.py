@@ -14,7 +14,7 @@ from tinygp import kernels
 from jaxrare._numerics import as_float, as_int, at_capacity, choose
 from jaxrare._settings import Settings, require_choice
 from jaxrare.surrogate._chart import COORDINATES, Chart, Data
-from jaxrare.surrogate._correlation import correlation, with_euclidean_distance
+from jaxrare.surrogate._correlation import blend_polynomial, correlation, with_euclidean_distance
 from jaxrare.surrogate._likelihood import negative_log_likelihood
 from jaxrare.surrogate._minimise import Minimum, minimise
 from jaxrare.surrogate._posterior import Posterior, rows_in_use
@@ -103,21 +103,20 @@ class Kriging(Settings):
         unwarped = replace(self, warp=False)  # type: ignore[type-var]
         starts = unwarped._random_scores(key, (self.starts,), x.shape[1]).at[0].multiply(0)
         minima = lax.map(lambda start: unwarped._maximise(x / spread, y, mask, start, True), starts)
-        length_scales, roughness, _ = unwarped._unpack(minima.point[jnp.argmin(minima.value)], x.shape[1])
+        length_scales, polynomial, _ = unwarped._unpack(minima.point[jnp.argmin(minima.value)], x.shape[1])
         warp = Warp.of(y, mask, self.trend == "constant", None)
-        unit = Posterior._condition(self, x, warp.forward(y), mask, spread * length_scales, roughness)
-        solved = unit._solve._replace(weights=warp.span * unit._solve.weights, variance=warp.span**2 * unit.variance)
-        return replace(unit, trend=warp.inverse(unit.trend), _solve=solved)
+        unit = Posterior._condition(self, x, warp.forward(y), mask, spread * length_scales, polynomial)
+        return unit._rescaled(warp.anchor, warp.span)
 
     def _priors(self, dimension: int) -> np.ndarray:
         roughness = _LOG_ROUGHNESS if isinstance(self.kernel, str) and self.kernel == "blend" else ()
         return np.array([_LOG_LENGTH] * dimension + [*roughness] + [_BEND] * self.warp).T
 
     def _unpack(self, scores: Array, dimension: int) -> tuple[Array, Array, Array | None]:
-        """The length scales, the blend's roughness and the warp's bend."""
+        """The length scales, the blend's polynomial and the warp's bend."""
         mean, sd = as_float(self._priors(dimension))
         values = mean + sd * scores
-        return jnp.exp(values[:dimension]), values[dimension : len(values) - self.warp], values[-1] if self.warp else None
+        return jnp.exp(values[:dimension]), blend_polynomial(values[dimension : len(values) - self.warp]), values[-1] if self.warp else None
 
     def _random_scores(self, key: Array, shape: tuple[int, ...], dimension: int) -> Array:
         scores = jax.random.normal(key, (*shape, self._priors(dimension).shape[1]))
@@ -135,18 +134,18 @@ class Kriging(Settings):
         """Climb the likelihood from one start. ``extra`` is the leave-one-out error."""
         dimension, constant = x.shape[1], self.trend == "constant"
 
-        def data_fit(scaled: Array, roughness: Array, z: Array, rows: int) -> Any:
-            def value(scaled: Array, roughness: Array, z: Array) -> tuple[Array, Array]:
-                matrix = correlation(self.kernel, scaled[:rows], scaled[:rows], roughness)
+        def data_fit(scaled: Array, polynomial: Array, z: Array, rows: int) -> Any:
+            def value(scaled: Array, polynomial: Array, z: Array) -> tuple[Array, Array]:
+                matrix = correlation(self.kernel, scaled[:rows], scaled[:rows], polynomial)
                 return negative_log_likelihood(matrix, z[:rows], mask[:rows], constant)
 
-            return jax.value_and_grad(value, (0, 1, 2), has_aux=True)(scaled, roughness, z)
+            return jax.value_and_grad(value, (0, 1, 2), has_aux=True)(scaled, polynomial, z)
 
         def prepare(scores: Array) -> tuple[tuple[Array, Array, Array], Array]:
-            length_scales, roughness, bend = self._unpack(scores, dimension)
+            length_scales, polynomial, bend = self._unpack(scores, dimension)
             warp = Warp.of(y, mask, constant, bend)
             rest = self._penalty(scores, dimension) - (mask.sum() - constant) * warp.mean_log_slope(y, mask)
-            return (x / length_scales, roughness, warp.forward(jnp.where(mask, y, warp.anchor))), rest
+            return (x / length_scales, polynomial, warp.forward(jnp.where(mask, y, warp.anchor))), rest
 
         def objective(scores: Array) -> tuple[tuple[Array, Array], Array]:
             # The chain rule by hand: only the part that depends on the capacity is compiled for each.
@@ -200,10 +199,10 @@ class Kriging(Settings):
     def _condition(self, data: Data, fit: Fit) -> tuple[Chart, Warp, Posterior]:
         inputs, axes, u, y, mask = data
         chart = jax.tree.map(lambda leaf: leaf[fit.choice], fit.charts)
-        length_scales, roughness, bend = self._unpack(fit.scores[fit.choice], inputs.dimension)
+        length_scales, polynomial, bend = self._unpack(fit.scores[fit.choice], inputs.dimension)
         warp = Warp.of(y, mask, self.trend == "constant", bend)
         x = chart.features(inputs, axes, u)
-        return chart, warp, Posterior._condition(self, x, warp.forward(y), mask, length_scales, roughness)
+        return chart, warp, Posterior._condition(self, x, warp.forward(y), mask, length_scales, polynomial)
 
     def _learn_from(self, fit: Fit, chart: Chart, posterior: Posterior) -> Fit:
         if "rotated" not in self.coordinates:

@@ -1,6 +1,8 @@
 """A Gaussian process conditioned on data, and its fast prediction."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import chex
@@ -8,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrare._numerics import as_float, at_capacity, map_chunks, pad_rows, static
+from jaxrare._numerics import T, as_float, at_capacity, map_chunks, pad_rows, ratio, static
 from jaxrare.surrogate._correlation import correlation, prior_variance
 from jaxrare.surrogate._likelihood import Solve, base_nugget, solve
 
@@ -29,62 +31,68 @@ class Posterior:
     trend: Array
     nugget: Array
     """Added to the diagonal, relative to the process variance."""
-    _roughness: Array
+    _polynomial: Array
     _solve: Solve
+    _columns: Array
+    """The scaled points, transposed: the layout in which distances vectorise."""
+    _products: Array
+    """The correlations times this are: the mean, the trend's share, then the whitened correlations."""
 
     @classmethod
     def _condition(
-        cls, settings: Any, x: Array, y: Array, mask: Array, length_scales: Array, roughness: Array
+        cls, settings: Any, x: Array, y: Array, mask: Array, length_scales: Array, polynomial: Array
     ) -> "Posterior":
         """``y`` should be of order 1."""
         x, y = jnp.where(mask[:, None], x, 0), jnp.where(mask, y, 0)
+        scaled = x / length_scales
 
-        def factorise(rows: int) -> tuple[Solve, Array]:
-            scaled = x[:rows] / length_scales
-            matrix = correlation(settings.kernel, scaled, scaled, roughness)
+        def factorise(nugget: Array, rows: int) -> Solve:
+            matrix = correlation(settings.kernel, scaled[:rows], scaled[:rows], polynomial)
+            solved = solve(matrix, y[:rows], mask[:rows], settings.trend == "constant", nugget)
+            return jax.tree.map(lambda leaf: jnp.pad(leaf, (0, len(y) - rows)), solved)
 
-            def attempt(state: tuple[Solve, Array]) -> tuple[Solve, Array]:
-                nugget = 10 * state[1]
-                return solve(matrix, y[:rows], mask[:rows], settings.trend == "constant", nugget), nugget
+        def attempt(state: tuple[Solve, Array]) -> tuple[Solve, Array]:
+            return at_capacity(rows_in_use(mask), len(y), partial(factorise, 10 * state[1]), growth=4), 10 * state[1]
 
-            nan = jnp.full((), jnp.nan, y.dtype)
-            unsolved = Solve(jnp.zeros_like(matrix), y[:rows], nan, y[:rows], nan, nan, nan)
-            solved, nugget = lax.while_loop(
-                lambda state: ~jnp.isfinite(state[0].log_determinant) & (state[1] < 1e-3),
-                attempt,
-                (unsolved, as_float(base_nugget() / 10)),
-            )
-            return jax.tree.map(lambda leaf: jnp.pad(leaf, (0, len(y) - rows)), solved), nugget
+        nan = as_float(jnp.nan)
+        solved, nugget = lax.while_loop(
+            lambda state: ~jnp.isfinite(state[0].log_determinant) & (state[1] < 1e-3),
+            attempt,
+            (Solve(jnp.zeros((len(y), len(y))), y, nan, y, nan, nan, nan), as_float(base_nugget() / 10)),
+        )
+        ones = ratio(solved.trend_weights, solved.trend_variance)
+        products = jnp.column_stack([solved.weights, ones, solved.whitener.T])
+        return cls(settings, x, mask, length_scales, solved.trend_weights @ y, nugget, polynomial, solved, scaled.T, products)
 
-        solved, nugget = at_capacity(rows_in_use(mask), len(y), factorise)
-        return cls(settings, x, mask, length_scales, solved.trend_weights @ y, nugget, roughness, solved)
+    def _rescaled(self, shift: Array, factor: Array) -> "Posterior":
+        """The posterior of ``shift + factor * y``."""
+        solved = self._solve._replace(weights=factor * self._solve.weights, variance=factor**2 * self.variance)
+        products = self._products.at[:, 0].set(solved.weights)
+        return replace(self, trend=shift + factor * self.trend, _solve=solved, _products=products)
 
     @property
     def variance(self) -> Array:
         """The process variance."""
         return self._solve.variance
 
-    def _correlation(self, a: Array, b: Array) -> Array:
-        return correlation(self._settings.kernel, a / self.length_scales, b / self.length_scales, self._roughness)
+    def _to_data(self, scaled: Array, rows: int) -> Array:
+        return correlation(self._settings.kernel, scaled, self._columns[:, :rows].T, self._polynomial)
 
-    def _parts(self, x: Array, rows: int) -> tuple[Array, Array, Array]:
-        """The mean, the whitened correlations with the data, and the share left to the trend."""
-        solved = self._solve
-        has_trend = solved.trend_variance > 0
-        ones = solved.trend_weights[:rows] / jnp.where(has_trend, solved.trend_variance, 1)
-        # One product gives all three, so the correlations are read once.
-        columns = jnp.column_stack([solved.whitener[:rows, :rows].T, solved.weights[:rows], ones])
-        product = self._correlation(x, self.x[:rows]) @ columns
-        return self.trend + product[:, rows], product[:, :rows], 1 - product[:, rows + 1]
+    def _with_rows(self, scaled: Array, fn: Callable[[Array], T], growth: float = 2.0) -> T:
+        def call(rows: int) -> T:
+            return fn(self._to_data(scaled, rows) @ self._products[:rows, : rows + 2])
+
+        return at_capacity(rows_in_use(self.mask), len(self.x), call, growth=growth)
 
     def _predict(self, x: Array, growth: float = 2.0) -> tuple[Array, Array]:
-        def predict(rows: int) -> tuple[Array, Array]:
-            mean, white, open_share = self._parts(x, rows)
-            return mean, self._solve.trend_variance * open_share**2 - jnp.sum(white * white, axis=1)
+        def summarise(product: Array) -> tuple[Array, Array]:
+            return product[:, :2], jnp.sum(product[:, 2:] ** 2, axis=1)
 
-        mean, change = at_capacity(rows_in_use(self.mask), len(self.x), predict, growth=growth)
-        prior = prior_variance(self._settings.kernel, x / self.length_scales)
-        return mean, self.variance * jnp.maximum(prior + change, self.nugget * prior)
+        scaled = x / self.length_scales
+        head, explained = self._with_rows(scaled, summarise, growth)
+        prior = prior_variance(self._settings.kernel, scaled)
+        share = prior - explained + self._solve.trend_variance * (1 - head[:, 1]) ** 2
+        return self.trend + head[:, 0], self.variance * jnp.maximum(share, self.nugget * prior)
 
     @jax.jit
     def predict(self, x: Array) -> tuple[Array, Array]:
@@ -95,12 +103,10 @@ class Posterior:
     @jax.jit
     def covariance(self, x: Array) -> Array:
         """The posterior covariance matrix of points of shape (m, d)."""
-
-        def change(rows: int) -> Array:
-            _, white, open_share = self._parts(x, rows)
-            return self._solve.trend_variance * jnp.outer(open_share, open_share) - white @ white.T
-
-        return self.variance * (self._correlation(x, x) + at_capacity(rows_in_use(self.mask), len(self.x), change))
+        scaled = x / self.length_scales
+        share, explained = self._with_rows(scaled, lambda part: (1 - part[:, 1], part[:, 2:] @ part[:, 2:].T), growth=4)
+        prior = correlation(self._settings.kernel, scaled, scaled, self._polynomial)
+        return self.variance * (prior - explained + self._solve.trend_variance * jnp.outer(share, share))
 
     def leave_one_out(self) -> tuple[Array, Array]:
         """Each point's residual (its output less the prediction from the others) and that prediction's variance."""
@@ -110,9 +116,9 @@ class Posterior:
         """The gradient of the mean at each data point."""
 
         def gradients(rows: int) -> Array:
-            def total(x: Array) -> Array:
-                return jnp.sum(self._correlation(x, self.x[:rows]) @ self._solve.weights[:rows])
+            def total(scaled: Array) -> Array:
+                return jnp.sum(self._to_data(scaled, rows) * self._solve.weights[:rows])
 
-            return pad_rows(jax.grad(total)(self.x[:rows]), len(self.x))
+            return pad_rows(jax.grad(total)(self._columns[:, :rows].T), len(self.x))
 
-        return at_capacity(rows_in_use(self.mask), len(self.x), gradients, growth=4)
+        return at_capacity(rows_in_use(self.mask), len(self.x), gradients, growth=4) / self.length_scales

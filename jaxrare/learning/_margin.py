@@ -1,0 +1,77 @@
+"""A small weighted set that stands for all the points whose side of the threshold is in doubt."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import ndtr
+
+from jaxrare._numerics import resample
+
+_RANK = 96
+_PATHS = 512
+
+
+def draw_margin(key: Array, scores: Array, log_weights: Array, count: int, sigmas: float) -> tuple[Array, Array]:
+    """Indices into a weighted population, and the probability mass that each drawn point stands for.
+
+    Points with a signed U ``score`` within ``sigmas`` are drawn in proportion to weight times about
+    the sd of their indicator. If there is none, the least certain points are drawn, with no mass.
+    """
+    distance = jnp.minimum(jnp.abs(scores), 1e4)
+    inside = distance < sigmas
+    log_odds = jnp.where(inside.any(), jnp.where(inside, log_weights - distance**2 / 4, -jnp.inf), -distance)
+    odds = jax.nn.softmax(log_odds)
+    indices = resample(key, odds, count)
+    return indices, inside[indices] * jnp.exp(log_weights[indices]) / (odds[indices] * count * len(scores))
+
+
+class Margin(NamedTuple):
+    points: Array
+    masses: Array
+    scores: Array
+    correlation: Array
+    """Of the surrogate's errors at the points. Its diagonal falls short of 1 where rounding limits the surrogate."""
+
+    def probability_range(self, key: Array) -> Array:
+        """The central 95% of the change in probability, over paths drawn from the surrogate."""
+        factor, rest = _pivoted_cholesky(self.correlation, min(_RANK, len(self.scores)))
+        # What rounding hides may be a bias common to all points, so it must not average out.
+        common = jnp.sqrt(jnp.maximum(1 - jnp.diag(self.correlation), 0))
+        noise = jax.random.normal(key, (_PATHS // 2, len(factor) + 1 + len(rest)))
+        shared, own = noise[:, : len(factor) + 1], noise[:, len(factor) + 1 :]
+        errors = shared @ jnp.vstack([factor, common]) + own * jnp.sqrt(rest)
+        inside = self.scores + jnp.concatenate([errors, -errors]) < 0
+        changes = jnp.sort((inside.astype(errors.dtype) - (self.scores < 0)) @ self.masses)
+        tail = int(0.025 * _PATHS)
+        return jnp.stack([jnp.minimum(changes[tail], 0), jnp.maximum(changes[-1 - tail], 0)])
+
+    def most_informative(self, rows: int, count: Array) -> Array:
+        """``count`` of the points, picked in turn by how much misclassified mass each is expected to remove."""
+        doubt = ndtr(-jnp.abs(self.scores)) * self.masses
+        doubt = jnp.where(doubt.sum() > 0, doubt / doubt.sum(), 1)
+
+        def pick(row: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            covariance, picked = state
+            variance = jnp.maximum(jnp.diag(covariance), 1e-4)
+            after = jnp.sqrt(jnp.maximum(variance - covariance**2 / variance[:, None], 0))
+            gain = jnp.where(jnp.diag(covariance) > 1e-3, (jnp.sqrt(variance) - after) @ doubt, 0)
+            best = jnp.argmax(gain)
+            return covariance - jnp.outer(covariance[best], covariance[best]) / variance[best], picked.at[row].set(best)
+
+        start = self.correlation, jnp.zeros(rows, jnp.result_type(int))
+        return self.points[lax.fori_loop(0, count, pick, start)[1]]
+
+
+def _pivoted_cholesky(matrix: Array, rank: int) -> tuple[Array, Array]:
+    """Rows F with F'F close to the matrix, and the diagonal that is left. Rounding cannot make it fail."""
+
+    def add_row(row: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        factor, rest = state
+        pivot = jnp.argmax(rest)
+        column = (matrix[pivot] - factor[:, pivot] @ factor) / jnp.sqrt(jnp.maximum(rest[pivot], 1e-6))
+        column = jnp.clip(column, -jnp.sqrt(rest), jnp.sqrt(rest))
+        return factor.at[row].set(column), jnp.maximum(rest - column**2, 0)
+
+    return lax.fori_loop(0, rank, add_row, (jnp.zeros((rank, len(matrix))), jnp.maximum(jnp.diag(matrix), 0)))

@@ -1,0 +1,132 @@
+"""Monte Carlo and importance sampling on the model itself."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrare._numerics import as_int, resample
+from jaxrare._settings import require_choice
+from jaxrare._status import Status
+from jaxrare.methods._answer import read_answer
+from jaxrare.methods._base import Batch, Method, Outcome, Runs, Stage, Task
+from jaxrare.methods._form import FORM
+from jaxrare.methods._sample import WeightedRuns
+from jaxrare.methods._subset import SubsetSimulation, with_pilot_status
+from jaxrare.sampling import Isotropic, Mixture, fit_mixture, isotropic_scale
+from jaxrare.sampling._densities import Density
+
+_FITTED_POINTS = 4096
+
+
+class Draw(NamedTuple):
+    batch: Batch
+    status: Array
+    log_weights: Array
+    y: Array
+
+    @classmethod
+    def of(cls, u: Array, log_weights: Array) -> "Draw":
+        return cls(Batch(u), as_int(Status.RUNNING), log_weights, jnp.zeros(len(u)) + jnp.nan)
+
+    def weighted(self) -> WeightedRuns:
+        return WeightedRuns.independent(self.batch.u, self.y, self.log_weights)
+
+
+class OneDraw(Method):
+    """One batch of independent, weighted runs."""
+
+    samples: int = 100_000
+
+    def __post_init__(self) -> None:
+        self._require_counts("samples", least=2, most=10**9)
+
+    def _density(self, key: Array, task: Task, runs: Runs, earlier: tuple[Any, ...]) -> Density:
+        raise NotImplementedError
+
+    def _most_calls(self, task: Task) -> int:
+        return self.samples
+
+    def _init(self, key: Array, task: Task, runs: Runs, earlier: tuple[Any, ...]) -> Draw:
+        density_key, draw_key = jax.random.split(key)
+        return Draw.of(*self._density(density_key, task, runs, earlier).sample(draw_key, self.samples))
+
+    def _tell(self, task: Task, state: Draw, runs: Runs, y: Array, *derivatives: Array) -> Draw:
+        return state._replace(status=as_int(Status.CONVERGED), y=y)
+
+    def _finish(self, task: Task, states: tuple[Any, ...], runs: Runs) -> Outcome:
+        return states[-1].weighted().outcome(task)
+
+
+class MonteCarlo(OneDraw):
+    """Plain Monte Carlo: no assumption about the model, and a CoV of 1 / sqrt(samples * probability).
+
+    Args:
+        samples: calls of the model.
+    """
+
+    samples: int = 10**6
+
+    def _density(self, key: Array, task: Task, runs: Runs, earlier: tuple[Any, ...]) -> Density:
+        return Isotropic(task.dimension)
+
+
+class ImportanceSampling(OneDraw):
+    """Independent runs from a density that favours the event, weighted back.
+
+    Args:
+        samples: calls for the estimate. Finding the density costs more, and ``calls`` counts both.
+        density: ``"mixture"``: a Gaussian mixture, fitted to a pilot subset simulation and refitted to
+            a sample of its own; it finds several regions. ``"isotropic"``: N(0, scale^2 I), for a few
+            inputs. ``"design-point"``: a unit normal at `FORM`'s design point, for a single region.
+        scale: of the isotropic density. By default 2.5 for a probability, and by alpha for a quantile.
+        pilot_samples: points in each level of the pilot. The refit takes 5 times as many.
+    """
+
+    density: str = "mixture"
+    scale: float | None = None
+    pilot_samples: int = 2000
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("density", self.density, "mixture", "isotropic", "design-point")
+        self._require_positive("scale")
+        self._require_counts("pilot_samples", least=100)
+
+    def _stages(self, task: Task) -> tuple[Stage, ...]:
+        if self.density == "isotropic":
+            return (self,)
+        if self.density == "design-point":
+            return FORM(), self
+        return SubsetSimulation(samples=self.pilot_samples), ImportanceSampling(samples=5 * self.pilot_samples), self
+
+    def _most_calls(self, task: Task) -> int:
+        return sum(stage.samples if isinstance(stage, OneDraw) else stage._most_calls(task) for stage in self._stages(task))  # type: ignore[attr-defined]
+
+    def _density(self, key: Array, task: Task, runs: Runs, earlier: tuple[Any, ...]) -> Density:
+        if self.density == "isotropic":
+            return Isotropic(task.dimension, self.scale or (isotropic_scale(task.level) if task.is_quantile else 2.5))
+        if self.density == "design-point":
+            found = (earlier[0].status == Status.CONVERGED) & (earlier[0].reliability_index > 0)
+            centre = jnp.where(found, earlier[0].point, 0)
+            return Mixture.of(jnp.ones(1), centre[None], jnp.eye(task.dimension)[None])
+        last = earlier[-1]
+        pilot = last.weighted() if isinstance(last, Draw) else SubsetSimulation()._weighted(last, runs)
+        return _fit_to_event(key, task, pilot)
+
+    def _finish(self, task: Task, states: tuple[Any, ...], runs: Runs) -> Outcome:
+        outcome = super()._finish(task, states, runs)
+        # A pilot that failed is to blame only if the draw did no better.
+        blame = outcome.status != Status.CONVERGED
+        return with_pilot_status(outcome, jnp.where(blame, states[0].status, Status.CONVERGED))
+
+
+def _fit_to_event(key: Array, task: Task, pilot: WeightedRuns) -> Mixture:
+    """Fitted to the pilot's runs in the event, or to its lowest runs if too few are."""
+    pick_key, fit_key = jax.random.split(key)
+    values = pilot.values(task)
+    threshold = read_answer(task.is_quantile, task.level, values, pilot.log_weights).threshold
+    threshold = lax.cond(jnp.sum(values <= threshold) < 50, lambda: jnp.sort(values)[49], lambda: threshold)
+    odds = jax.nn.softmax(jnp.where(values <= threshold, pilot.log_weights, -jnp.inf))
+    return fit_mixture(fit_key, pilot.u[resample(pick_key, odds, _FITTED_POINTS)], jnp.ones(_FITTED_POINTS), iterations=15)

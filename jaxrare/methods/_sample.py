@@ -1,0 +1,50 @@
+"""The answer of a method that weights the model's own runs."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrare._status import Status
+from jaxrare.estimators._probability import clustered_probability
+from jaxrare.methods._answer import read_answer, read_interval
+from jaxrare.methods._base import NEGLIGIBLE, Outcome, Task, first_status
+
+
+class WeightedRuns(NamedTuple):
+    """Runs whose weighted indicator, averaged over all rows, estimates any probability."""
+
+    u: Array
+    y: Array
+    log_weights: Array
+    failed_mass: Array
+    """The probability of a failed run."""
+    families: Array | None = None
+    """For runs that are not independent: the index of the independent run that each descends from."""
+
+    @classmethod
+    def independent(cls, u: Array, y: Array, log_weights: Array) -> "WeightedRuns":
+        return cls(u, y, log_weights, jnp.where(jnp.isfinite(y), 0, jnp.exp(log_weights)).mean())
+
+    def values(self, task: Task) -> Array:
+        return jnp.where(self.log_weights > -jnp.inf, task.placed(self.y, ~jnp.isfinite(self.y)), jnp.inf)
+
+    def outcome(self, task: Task) -> Outcome:
+        values = self.values(task)
+        answer = read_answer(task.is_quantile, task.level, values, self.log_weights)
+        doubt = jnp.array([0, jnp.where(task.failed_side == 0, self.failed_mass, 0)])
+        if self.families is not None:
+            event = values <= answer.threshold if task.is_quantile else values < answer.threshold
+            answer = answer._replace(probability=clustered_probability(event, self.log_weights, self.families))
+        if task.is_quantile:
+            interval = read_interval(True, task.level, answer, lambda _: values, jnp.zeros(2), self.log_weights, doubt)
+        else:
+            interval = jnp.minimum(answer.probability.interval + doubt, 1)
+        status = first_status(
+            ((doubt[1] > NEGLIGIBLE * answer.probability.estimate) | jnp.isinf(answer.threshold), Status.FAILED_CALLS),
+            (answer.hits == 0, Status.EVENT_NOT_SEEN),
+            (answer.is_too_noisy(task.is_quantile), Status.TOO_FEW_SAMPLES),
+        )
+        # With under two runs below it, a quantile is just the sample's extreme.
+        estimate = jnp.where(task.is_quantile & (answer.hits < 3), jnp.nan, answer.estimate(task.is_quantile))
+        return Outcome(estimate, interval, status, {"cov": answer.probability.cov}, self)
