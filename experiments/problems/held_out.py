@@ -1,0 +1,174 @@
+"""Problems that judge the default method once it is tuned. Do not read or run them while tuning."""
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from scipy import linalg, stats
+from scipy.special import ndtr
+
+from jaxrare import Conditional, Problem
+from jaxrare.inputs import Triangular
+
+from .tuning import Case, gauss_legendre, integral, normal_expectation, normals, standard_normals, unit
+
+
+def two_of_three_tendons():
+    """Any two of three tendons must fail, which makes three far corners; quadrature over each area."""
+    strength_means, strength_sds = np.array([1.8, 1.6, 2.0]), np.array([0.12, 0.13, 0.11])
+    area_means, area_sds = np.array([100.0, 120.0, 90.0]), np.array([5.0, 4.0, 6.0])
+
+    def model(x):
+        strengths, areas = x[:3], x[3:]
+        return jnp.median(strengths * areas)
+
+    def tail_probability(t):
+        def fails(i):
+            return normal_expectation(
+                lambda u: ndtr((t / (area_means[i] + area_sds[i] * u) - strength_means[i]) / strength_sds[i])
+            )
+
+        first, second, third = map(fails, range(3))
+        return first * second + first * third + second * third - 2 * first * second * third
+
+    inputs = normals([*strength_means, *area_means], [*strength_sds, *area_sds])
+    return Case(Problem(model, inputs), 114.0, tail_probability)
+
+
+def coupled_modes():
+    """A steep product term hides two hyperbolic regions behind a kink; quadrature in rotated axes."""
+
+    def model(x):
+        return jnp.maximum((x[0] - x[1]) / 2**0.5, 2 * x[0] * x[1] - 15)
+
+    def tail_probability(t):
+        coupling_alone = normal_expectation(lambda gap: 2 * ndtr(-np.sqrt(t + 15 + gap**2)), high=t)
+        return float(ndtr(-t) + coupling_alone)
+
+    return Case(Problem(model, standard_normals(2), tail="upper"), 4.3, tail_probability)
+
+
+def contact_force():
+    """The force is zero until one of two gaps closes, the second far along an axis; quadrature on it."""
+    load_direction = unit(3, -2, 2, 1, -1)
+    first_gap, second_gap, stiffness = 0.3, 3.6, 2.0
+
+    def model(x):
+        first = jnp.maximum(x[:5] @ load_direction - first_gap, 0)
+        return first + stiffness * jnp.maximum(-x[5] - second_gap, 0) ** 2
+
+    def tail_probability(t):
+        def first_adds_enough(u):
+            return ndtr(stiffness * np.maximum(u - second_gap, 0) ** 2 - first_gap - t)
+
+        second_suffices = second_gap + np.sqrt(t / stiffness)
+        return float(ndtr(-second_suffices) + normal_expectation(first_adds_enough, high=second_suffices))
+
+    return Case(Problem(model, standard_normals(6), tail="upper"), 5.0, tail_probability)
+
+
+def choked_bridge():
+    """Conditional debris makes the river jump along a curved front; quadrature over the discharge."""
+    crest, choking_load, surge = 6.3, 900.0, 1.0
+
+    def clear_freeboard(discharge):
+        return crest - 0.08 * discharge**0.6
+
+    def log_debris_mean(discharge):
+        return discharge / 2000 - 1.6
+
+    def model(x):
+        choked = x["debris"] * x["discharge"] > choking_load
+        return clear_freeboard(x["discharge"]) - x["debris"] - jnp.where(choked, surge, 0)
+
+    def tail_probability(t):
+        def flood_density(discharge):
+            room = clear_freeboard(discharge) - t
+            least_debris = np.clip(choking_load / discharge, room - surge, room)
+            floods = stats.lognorm.sf(least_debris, 0.5, scale=np.exp(log_debris_mean(discharge)))
+            return floods * stats.gumbel_r.pdf(discharge, 400, 80)
+
+        return integral(flood_density, 1, 4000)
+
+    inputs = {
+        "discharge": dist.Gumbel(400.0, 80.0),
+        "debris": Conditional(lambda x: dist.LogNormal(log_debris_mean(x["discharge"]), 0.5)),
+    }
+    return Case(Problem(model, inputs), 0.0, tail_probability)
+
+
+def radio_fading():
+    """An echo makes the signal oscillate over a bounded range; quadrature over distance and reflection."""
+    distances, distance_weights = gauss_legendre(stats.triang(0.4, 1, 1), 400)
+    reflections, reflection_weights = gauss_legendre(stats.uniform(0.3, 0.4), 40)
+
+    def model(x):
+        interference = 1 + x["reflection"] ** 2 + 2 * x["reflection"] * jnp.cos(22 * x["distance"])
+        return x["power"] * interference / x["distance"] ** 2
+
+    def tail_probability(t):
+        distance = distances[:, None]
+        gain = np.abs(1 + reflections * np.exp(22j * distance)) ** 2 / distance**2
+        return float(distance_weights @ ndtr(np.log(t / gain) / 0.3) @ reflection_weights)
+
+    inputs = {
+        "distance": Triangular(1.0, 1.4, 2.0),
+        "reflection": dist.Uniform(0.3, 0.7),
+        "power": dist.LogNormal(0.0, 0.3),
+    }
+    return Case(Problem(model, inputs), 0.3, tail_probability)
+
+
+def insulation_life():
+    """An Arrhenius life over many decades, from nine correlated temperatures; quadrature over their mean."""
+    zones = np.arange(9)
+    means, sds = 380.0 + 5 * zones, 30.0 - zones
+    weights = (1 + zones) / (1 + zones).sum()
+    zone_correlation = 0.7 ** np.abs(zones[:, None] - zones)
+    boltzmann, prefactor, log_energy_sd = 8.617e-5, 1e-5, 0.06
+
+    def model(x):
+        energy, temperature = x[0], x[1:] @ weights
+        return prefactor * jnp.exp(energy / (boltzmann * temperature))
+
+    def tail_probability(t):
+        mean, sd = weights @ means, np.sqrt((weights * sds) @ zone_correlation @ (weights * sds))
+
+        def energy_is_too_low(u):
+            return ndtr(np.log(boltzmann * (mean + sd * u) * np.log(t / prefactor)) / log_energy_sd)
+
+        return normal_expectation(energy_is_too_low)
+
+    inputs = [dist.LogNormal(0.0, log_energy_sd), *normals(means, sds)]
+    problem = Problem(model, inputs, correlation=linalg.block_diag(1.0, zone_correlation))
+    return Case(problem, 1000.0, tail_probability)
+
+
+def layered_liner():
+    """The harmonic mean of twenty lognormal permeabilities; numerical convolution of the resistances."""
+    log_means, log_sds = 0.6 * np.cos(np.arange(20.0)), np.linspace(0.3, 0.8, 20)
+
+    def model(x):
+        return 1 / jnp.mean(1 / x)
+
+    def tail_probability(t):
+        resistances, step = np.linspace(0, len(log_sds) / t, 1501, retstep=True)
+        medians = np.exp(-log_means)
+        total_cdf = stats.lognorm.cdf(resistances, log_sds[0], scale=medians[0])
+        for median, log_sd in zip(medians[1:], log_sds[1:], strict=True):
+            masses = step * stats.lognorm.pdf(resistances, log_sd, scale=median)
+            total_cdf = np.convolve(total_cdf, masses)[: len(resistances)]
+        return float(total_cdf[-1])
+
+    inputs = [dist.LogNormal(mean, sd) for mean, sd in zip(log_means, log_sds, strict=True)]
+    return Case(Problem(model, inputs, tail="upper"), 1.45, tail_probability)
+
+
+PROBLEMS = {
+    "two of three tendons": two_of_three_tendons,
+    "coupled modes": coupled_modes,
+    "contact force": contact_force,
+    "choked bridge": choked_bridge,
+    "radio fading": radio_fading,
+    "insulation life": insulation_life,
+    "layered liner": layered_liner,
+}
