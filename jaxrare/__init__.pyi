@@ -2,16 +2,22 @@ from . import benchmarks as benchmarks
 from . import estimators as estimators
 from . import inputs as inputs
 from . import learning as learning
+from . import plots as plots
 from . import sampling as sampling
 from . import surrogate as surrogate
+from ._further import exceedance as exceedance
+from ._further import sensitivities as sensitivities
 from ._problem import Conditional as Conditional
 from ._problem import Problem as Problem
+from ._problem import StochasticProblem as StochasticProblem
 from ._questions import probability as probability
 from ._questions import quantile as quantile
 from ._replicate import replicate as replicate
 from ._result import ConvergenceWarning as ConvergenceWarning
 from ._result import Result as Result
 from ._status import Status as Status
+from ._storage import load as load
+from ._storage import save as save
 from .methods._active_kriging import ActiveKriging as ActiveKriging
 from .methods._ak_mcs import AKMCS as AKMCS
 from .methods._eak_mcs import EAKMCS as EAKMCS
@@ -21,5 +27,10 @@ from .methods._importance import MonteCarlo as MonteCarlo
 from .methods._qeak_mcs import QeAKMCS as QeAKMCS
 from .methods._sorm import SORM as SORM
 from .methods._subset import SubsetSimulation as SubsetSimulation
+from .simulators._black_box import BlackBox as BlackBox
+from .simulators._black_box import SimulatorError as SimulatorError
+from .simulators._command import Command as Command
+from .simulators._journal import JournalError as JournalError
+from .simulators._study import Study as Study
 
 __version__: str

@@ -1,6 +1,7 @@
 """Between the user's terms and a method's: checked arguments on the way in, a `Result` on the way out."""
 
 import warnings
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,11 +12,12 @@ from jax import Array
 from jax.scipy.special import ndtr
 
 from jaxrare._numerics import as_float, as_int, is_single_precision, is_traced, pad_rows
-from jaxrare._problem import Problem, input_labels
+from jaxrare._problem import Problem, Simulator, StochasticProblem, input_labels
 from jaxrare._result import ConvergenceWarning, Design, Result
 from jaxrare._status import Status
 from jaxrare.inputs import InputMap, input_map
 from jaxrare.methods._base import NEGLIGIBLE, Method, Outcome, Runs, Task, first_status
+from jaxrare.methods._loop import MAX_CALLS
 
 _FAILED_SIDES = {"failure": -1, "exclude": 0, "safe": 1}
 
@@ -33,12 +35,16 @@ class Question(NamedTuple):
     """False if a traced argument is invalid. A concrete one has raised."""
 
 
-def pose(question: str, key: Array, problem: Problem, level: Any, method: Method, start: Any, traceable: bool) -> Question:
+def pose(question: str, key: Array, problem: Problem, level: Any, method: Method, start: Any) -> Question:
     if isinstance(method, type) or not isinstance(method, Method):
         raise TypeError(f"method must be a method's settings, such as jaxrare.ActiveKriging(), not {method!r}")
     key, level = _checked_key(key), checked_level(question, level)
     inputs = input_map(problem.inputs, problem.correlation)
-    task, valid = lower_tail_task(question, problem.tail, problem.on_failure, traceable, inputs, level)
+    traceable = not isinstance(problem.model, Simulator)
+    task, valid = _lower_tail_task(question, problem.tail, problem.on_failure, traceable, inputs, level)
+    if isinstance(problem, StochasticProblem):
+        key, noise_key = jax.random.split(key)
+        task = replace(task, noise=jax.random.bits(noise_key, (2,), jnp.uint32))
     method._check(task)
     if is_single_precision():
         warnings.warn(
@@ -50,7 +56,7 @@ def pose(question: str, key: Array, problem: Problem, level: Any, method: Method
         return Question(problem, method, key, level, task, Runs.empty(method._most_calls(task), task.dimension), valid)
     if not method._learns:
         raise ValueError(f"{type(method).__name__} cannot use start=: only the kriging methods learn from earlier runs")
-    runs = _earlier_runs(start, problem._names, task, method._most_calls(task))
+    runs = _start_runs(start, problem._names, task, method._most_calls(task))
     return Question(problem, method, key, level, task, runs, valid & jnp.isfinite(runs.u).all())
 
 
@@ -73,7 +79,7 @@ def checked_level(question: str, level: Any) -> Array:
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def lower_tail_task(
+def _lower_tail_task(
     question: str, tail: str, on_failure: str, traceable: bool, inputs: InputMap, level: Array
 ) -> tuple[Task, Array]:
     sign, side = as_float(1 if tail == "lower" else -1), as_int(_FAILED_SIDES[on_failure])
@@ -84,38 +90,56 @@ def lower_tail_task(
     return task, (level > 0) & (level < 1) & inputs._validity().all()
 
 
-def _earlier_runs(start: Any, names: tuple[str, ...] | None, task: Task, most_calls: int) -> Runs:
-    count = task.dimension
-    if isinstance(start, Result):
-        (x, y), size, calls, iterations = start.design, start._size, start.calls, start.iterations
-        if names and start.names:
-            x = dict(zip(start.names, x.T, strict=True))
-    elif isinstance(start, tuple | list) and len(start) == 2:
-        (x, y), size, calls, iterations = start, None, 0, 0
-    else:
-        raise TypeError("start must be a Result, or earlier runs as a pair (x, y)")
+def as_points(caller: str, x: Any, names: tuple[str, ...] | None, count: int, y: Any) -> Any:
+    """An array (n, d) from such an array, a dict of columns or a data frame, checked against the outputs."""
+    xp: Any = jnp if is_traced(x) else np
     if hasattr(x, "keys"):
         if names is None or not set(names) <= set(x.keys()):
-            raise ValueError(f"start has the inputs {list(x.keys())}, and the problem has {names or 'a list'}")
-        x = jnp.stack([as_float(x[name]) for name in names], axis=-1)
-    x, y = as_float(x), as_float(y)
-    x = x[:, None] if x.ndim == count == 1 else x
+            raise ValueError(f"{caller} has the inputs {list(x.keys())}, and the problem has {names or 'a list'}")
+        x = xp.column_stack([xp.asarray(x[name]) for name in names])
+    x = xp.asarray(x)
+    x = x.reshape(-1, count) if x.ndim < 2 and count in (1, x.size) else x
     if y.ndim != 1 or x.shape != (len(y), count):
-        raise ValueError(f"start needs x of shape (n, {count}) and y of shape (n,), not {x.shape} and {y.shape}")
-    size = len(y) if size is None else size
-    brought = len(y) if is_traced((size, calls)) else int(size) - int(calls)
-    if brought > 2000:
-        raise ValueError(f"start has {brought} runs; a surrogate takes at most 2000. Keep those nearest the tail")
-    # Rounding the capacity up lets starts of similar size share a compilation.
-    capacity = max(most_calls + -(-brought // 128) * 128, len(y))
-    used = jnp.arange(len(y)) < size
+        raise ValueError(f"{caller} needs x of shape (n, {count}) and y of shape (n,), not {x.shape} and {y.shape}")
+    return x
+
+
+def _start_runs(start: Any, names: tuple[str, ...] | None, task: Task, most_calls: int) -> Runs:
+    if isinstance(start, Result):
+        (x, y), counts = start.design, (start._size, start.calls, start.iterations)
+        x = dict(zip(start.names, x.T, strict=True)) if names and start.names else x
+    elif isinstance(start, tuple | list) and len(start) == 2:
+        (x, y), counts = start, (np.size(start[1]), 0, 0)
+    else:
+        raise TypeError("start must be a Result, or earlier runs as a pair (x, y)")
+    y = as_float(y)
+    x = as_float(as_points("start", x, names, task.dimension, y))
+    used = jnp.arange(len(y)) < counts[0]
     u = jnp.where(used[:, None], task.inputs.to_standard(x), 0)
-    if not is_traced(u) and np.isnan(u).any():
-        row, column = np.argwhere(np.isnan(u))[0]
-        label = input_labels(names, count)[column]
+    if not is_traced(u) and not np.isfinite(u).all():
+        row, column = np.argwhere(~np.isfinite(u))[0]
+        label = input_labels(names, task.dimension)[column]
         raise ValueError(f"start: row {row} has {x[row, column]} for {label}, which its distribution cannot give")
-    y = jnp.pad(jnp.where(used, task.sign * y, jnp.nan), (0, capacity - len(y)), constant_values=jnp.nan)
-    return Runs(pad_rows(u, capacity), y, as_int(size), as_int(calls), as_int(iterations))
+    return _with_room(Runs(u, jnp.where(used, task.sign * y, jnp.nan), *map(as_int, counts)), most_calls)
+
+
+def with_earlier_runs(asked: Question, x: np.ndarray, y: np.ndarray) -> Runs:
+    """The question's starting runs, and more that the study has already paid for."""
+    runs, size = asked.runs, int(asked.runs.size)
+    u = jnp.concatenate([runs.u[:size], asked.task.inputs.to_standard(x)])
+    outputs = jnp.concatenate([runs.y[:size], asked.task.sign * as_float(y)])
+    joined = Runs(u, outputs, runs.size + len(y), runs.calls + len(y), runs.iterations + 1)
+    return _with_room(joined, asked.method._most_calls(asked.task))
+
+
+def _with_room(runs: Runs, most_calls: int) -> Runs:
+    traced = is_traced((runs.size, runs.calls))
+    if not traced and runs.size > MAX_CALLS:
+        raise ValueError(f"there are {runs.size} earlier runs; a surrogate takes at most {MAX_CALLS}. Keep those nearest the tail")
+    brought = len(runs.y) if traced else int(runs.size) - int(runs.calls)
+    # Rounding the capacity up lets starts of similar size share a compilation.
+    spare = max(most_calls + -(-brought // 128) * 128 - len(runs.y), 0)
+    return runs._replace(u=pad_rows(runs.u, len(runs.y) + spare), y=jnp.pad(runs.y, (0, spare), constant_values=jnp.nan))
 
 
 def report(asked: Question, outcome: Outcome, runs: Runs) -> Result:
@@ -141,7 +165,8 @@ def _result(labels: tuple[Any, ...], level: Array, task: Task, valid: Array, out
     def turned_back(estimate: Array, interval: Array) -> dict[str, Array]:
         if task.is_quantile:
             estimate, interval = task.sign * estimate, jnp.where(task.sign > 0, interval, -interval[..., ::-1])
-        return {"estimate": jnp.where(void, jnp.nan, estimate), "interval": jnp.where(void, jnp.nan, interval)}
+        poison = jnp.where(void, jnp.nan, 1)  # a factor, so that derivatives are NaN too
+        return {"estimate": poison * estimate, "interval": poison * interval}
 
     answer = turned_back(outcome.estimate, outcome.interval)
     history = outcome.history or {"calls": runs.calls[None], "estimate": outcome.estimate[None], "interval": outcome.interval[None]}
@@ -158,6 +183,7 @@ def _result(labels: tuple[Any, ...], level: Array, task: Task, valid: Array, out
         _design=design,
         _size=runs.size,
         _history=history | turned_back(history["estimate"], history["interval"]),
+        _task=task,
         _evidence=outcome.evidence,
     )
 

@@ -1,14 +1,16 @@
 """The two ways to drive a method's stages: one compiled loop, or step by step from Python."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array, lax
 
 from jaxrare._keys import light_key
 from jaxrare._model import TracedModel
+from jaxrare._numerics import T
 from jaxrare._status import Status
 from jaxrare.methods._base import Batch, Method, Outcome, Runs, Stage, Task
 
@@ -44,10 +46,19 @@ def steps(method: Method, key: Array, task: Task, runs: Runs) -> Generator[tuple
     return states, runs
 
 
+def describe(task: Task, progress: Progress) -> str:
+    """The latest estimate, in a few words, if the method keeps one."""
+    state = progress[0][-1]
+    if not getattr(state, "steps", 0):
+        return ""
+    estimate = np.asarray(state.history["estimate"])[int(state.steps) - 1]
+    return f"estimate {estimate * (float(task.sign) if task.is_quantile else 1):.4g}"
+
+
 @jax.jit
 def _loop(method: Method, key: Array, task: Task, model: TracedModel, runs: Runs, valid: Array) -> tuple[Outcome, Runs]:
     def step(stage: Stage, carry: tuple[Any, Runs]) -> tuple[Any, Runs]:
-        return _advance(stage, task, *carry, model.evaluate(task, stage._ask(carry[0])))
+        return _advance(stage, task, *carry, model.evaluate(task, stage._ask(carry[0]), carry[1].size))
 
     states: tuple[Any, ...] = ()
     for stage in method._stages(task):
@@ -61,30 +72,32 @@ def _maps_in_turn() -> bool:
     return jax.default_backend() == "cpu"
 
 
-@jax.custom_batching.custom_vmap
-def _loop_in_turn(*arguments: Any) -> tuple[Outcome, Runs]:
-    return _loop(*arguments)
+def in_turn(fn: Callable[..., T]) -> Callable[..., T]:
+    """On a CPU, make `vmap` run ``fn`` on one member after another, inside the compiled program.
 
+    In lockstep each study would wait for the slowest and take both sides of every branch, and batched
+    factorisations can deadlock jax 0.10 on two cores. On an accelerator they do run in lockstep.
+    """
+    if not _maps_in_turn():
+        return fn
+    wrapped = jax.custom_batching.custom_vmap(lambda *arguments: fn(*arguments))
 
-@_loop_in_turn.def_vmap
-def _(_size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
-    leaves, structure = jax.tree.flatten(arguments)
-    flags = jax.tree.leaves(batched)
+    @wrapped.def_vmap
+    def _(_size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+        leaves, structure = jax.tree.flatten(arguments)
 
-    def run_one(sliced: list[Array | None]) -> tuple[Outcome, Runs]:
-        merged = [leaf if part is None else part for leaf, part in zip(leaves, sliced, strict=True)]
-        return _loop_in_turn(*jax.tree.unflatten(structure, merged))
+        def run_one(sliced: list[Array | None]) -> T:
+            merged = [leaf if part is None else part for leaf, part in zip(leaves, sliced, strict=True)]
+            return wrapped(*jax.tree.unflatten(structure, merged))
 
-    outputs = lax.map(run_one, [leaf if flag else None for leaf, flag in zip(leaves, flags, strict=True)])
-    return outputs, jax.tree.map(lambda _: True, outputs)
+        flags = jax.tree.leaves(batched)
+        outputs = lax.map(run_one, [leaf if flag else None for leaf, flag in zip(leaves, flags, strict=True)])
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return wrapped
 
 
 @jax.jit
 def compiled(method: Method, key: Array, task: Task, model: TracedModel, runs: Runs, valid: Array) -> tuple[Outcome, Runs]:
-    """A whole study as one program. Nothing is run if ``valid`` is false.
-
-    On a CPU, `vmap` runs the studies in turn inside that program. In lockstep each would wait for the
-    slowest and take both sides of every branch, and batched factorisations can deadlock jax 0.10 on
-    two cores. On an accelerator they do run in lockstep.
-    """
-    return (_loop_in_turn if _maps_in_turn() else _loop)(method, key, task, model, runs, valid)
+    """A whole study as one program. Nothing is run if ``valid`` is false."""
+    return in_turn(partial(_loop, method))(key, task, model, runs, valid)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrare._numerics import as_float, map_chunks
-from jaxrare._problem import Problem, as_argument
+from jaxrare._problem import Problem, StochasticProblem, as_argument
 from jaxrare._program import Program
 from jaxrare.methods._base import Batch, Task
 
@@ -25,14 +25,15 @@ class TracedModel:
         leaves, structure = jax.tree.flatten(problem.params)
         numeric = [i for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array | np.ndarray | np.number | float | int)]
 
-        def call(x: Array, numbers: list[Array]) -> Array:
+        def call(noise: tuple[Array, ...], x: Array, numbers: list[Array]) -> Array:
             merged = dict(enumerate(leaves)) | dict(zip(numeric, numbers, strict=True))
             params = () if problem.params is None else (jax.tree.unflatten(structure, merged.values()),)
-            return _one_number(problem.model(as_argument(problem._names, x), *params))
+            return _one_number(problem.model(*noise, as_argument(problem._names, x), *params))
 
         params = [jnp.asarray(leaves[i], dtype=jnp.result_type(leaves[i])) for i in numeric]
+        noise = (jax.random.key(0, impl="threefry2x32"),) if isinstance(problem, StochasticProblem) else ()
         try:
-            return cls(Program.trace(call, as_float(np.zeros(len(problem._distributions))), params), params)
+            return cls(Program.trace(call, noise, as_float(np.zeros(len(problem._distributions))), params), params)
         except Exception as error:
             if not _is_about_tracing(error):
                 raise
@@ -41,27 +42,29 @@ class TracedModel:
                 "its inputs. Write it with jax.numpy, or wrap it: Problem(jaxrare.BlackBox(model), ...)"
             ) from error
 
-    def at(self, task: Task, u: Array) -> Array:
-        """The lower-tail output at one point of standard space."""
-        return task.sign * self.program(task.inputs.to_physical(u), self.params)
+    def at(self, task: Task, u: Array, run: Array | int = 0) -> Array:
+        """The lower-tail output at one point of standard space. A stochastic model's key follows from the run's index."""
+        noise = () if task.noise is None else (jax.random.fold_in(jax.random.wrap_key_data(task.noise, impl="threefry2x32"), run),)
+        return task.sign * self.program(noise, task.inputs.to_physical(u), self.params)
 
     @jax.jit
-    def evaluate(self, task: Task, batch: Batch) -> tuple[Array, ...]:
+    def evaluate(self, task: Task, batch: Batch, first: Array) -> tuple[Array, ...]:
         """The outputs, then any derivatives that the batch asks for. Rows past its count are not run."""
 
-        def run(u: Array) -> tuple[Array, ...]:
+        def run(row: Array) -> tuple[Array, ...]:
+            u = batch.u[row]
             if batch.derivative == 0:
-                return (self.at(task, u),)
+                return (self.at(task, u, first + row),)
             differentiate = jax.jacfwd if batch.derivative == 1 else lambda fn: jax.jacfwd(jax.jacfwd(fn))
             return self.at(task, u), differentiate(lambda point: self.at(task, point))(u)
 
         if batch.count is None:
-            return map_chunks(jax.vmap(run), batch.u)
+            return map_chunks(jax.vmap(run), jnp.arange(len(batch.u)))
 
         def run_row(row: Array, outputs: tuple[Array, ...]) -> tuple[Array, ...]:
-            return tuple(column.at[row].set(value) for column, value in zip(outputs, run(batch.u[row]), strict=True))
+            return tuple(column.at[row].set(value) for column, value in zip(outputs, run(row), strict=True))
 
-        shapes = jax.eval_shape(run, batch.u[0])
+        shapes = jax.eval_shape(run, first)
         blank = tuple(jnp.full((len(batch.u), *shape.shape), jnp.nan, shape.dtype) for shape in shapes)
         return lax.fori_loop(0, batch.count, run_row, blank)
 

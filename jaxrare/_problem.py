@@ -24,6 +24,16 @@ class Conditional:
     distribution: Callable[[Any], Distribution]
 
 
+class Simulator:
+    """A model that JAX cannot trace, and that drives its own studies."""
+
+    def __call__(self, *arguments: Any) -> Any:
+        raise NotImplementedError
+
+    def _answer(self, asked: Any) -> Any:
+        raise NotImplementedError
+
+
 Inputs = Mapping[str, Distribution | Conditional] | Sequence[Distribution | Conditional]
 
 
@@ -132,6 +142,14 @@ class Problem:
         problem = object.__new__(cls)
         problem._fill((structure[0].value, *structure[1:]), children)
         return problem
+
+
+@jax.tree_util.register_pytree_node_class
+class StochasticProblem(Problem):
+    """A model that is random at a fixed input: ``model(key, x)``, or ``model(key, x, params)``.
+
+    It takes the arguments of `Problem`. A `BlackBox` gets an integer seed in place of the key.
+    """
 
 
 def split_inputs(inputs: Inputs) -> tuple[tuple[str, ...] | None, tuple[Distribution | Conditional, ...]]:

@@ -1,23 +1,23 @@
 """The two questions."""
 
-import sys
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
-from tqdm import tqdm
 
 from jaxrare import _drivers
 from jaxrare._door import Question, pose, report, warn_if_unconverged
+from jaxrare._gradients import differentiable
 from jaxrare._model import TracedModel
 from jaxrare._numerics import is_traced
-from jaxrare._problem import Problem
+from jaxrare._problem import Problem, Simulator, StochasticProblem
+from jaxrare._progress import progress_bar
 from jaxrare._result import Result
 from jaxrare.methods._active_kriging import ActiveKriging
-from jaxrare.methods._base import Batch, Method, Outcome, Runs
+from jaxrare.methods._base import Method, Outcome, Runs
+from jaxrare.methods._stochastic_is import StochasticIS
 
 
 def quantile(key: Array, problem: Problem, alpha: ArrayLike, *, method: Method | None = None, start: Any = None) -> Result:
@@ -42,31 +42,57 @@ def probability(
     return _answer("probability", key, problem, threshold, method, start)
 
 
-def _answer(question: str, key: Array, problem: Problem, level: ArrayLike, method: Method | None, start: Any) -> Result:
+def _pose(question: str, key: Array, problem: Problem, level: Any, method: Method | None, start: Any) -> Question:
     if not isinstance(problem, Problem):
         raise TypeError(f"the second argument must be a jaxrare.Problem, not {type(problem).__name__}")
-    asked = pose(question, key, problem, level, ActiveKriging() if method is None else method, start, True)
-    model = TracedModel.of(problem)
-    arguments = asked.key, asked.task, model, asked.runs, asked.valid
-    if asked.method._learns and not is_traced((arguments, jnp.zeros(()))):
-        # Stepping from Python shows progress, heeds Ctrl-C, and compiles the steps once for all models.
-        outcome, runs = _step_through(asked, lambda batch: model.evaluate(asked.task, batch))
+    default = StochasticIS if isinstance(problem, StochasticProblem) else ActiveKriging
+    return pose(question, key, problem, level, default() if method is None else method, start)
+
+
+def _under_transformation(tree: Any) -> bool:
+    return is_traced((tree, jnp.zeros(())))  # under jit even a new constant is traced
+
+
+def pose_outside_jax(question: str, key: Array, problem: Problem, level: Any, method: Method | None, start: Any) -> Question:
+    if _under_transformation((key, problem, level, start)):
+        raise TypeError(
+            "a BlackBox cannot run under jit, vmap, grad or replicate. Loop over the keys or values in Python, "
+            "run each batch concurrently with BlackBox(executor=), and take derivatives from sensitivities(result)"
+        )
+    return _pose(question, key, problem, level, method, start)
+
+
+def _answer(question: str, key: Array, problem: Problem, level: ArrayLike, method: Method | None, start: Any) -> Result:
+    if isinstance(getattr(problem, "model", None), Simulator):
+        result = problem.model._answer(pose_outside_jax(question, key, problem, level, method, start))
     else:
-        outcome, runs = _drivers.compiled(asked.method, *jax.lax.stop_gradient(arguments))
-    result = report(asked, outcome, runs)
+        result = _answer_in_jax(_pose(question, key, problem, level, method, start))
     warn_if_unconverged(result, stacklevel=3)
     return result
 
 
-def _step_through(asked: Question, evaluate: Callable[[Batch], tuple[Array, ...]]) -> tuple[Outcome, Runs]:
+def _answer_in_jax(asked: Question) -> Result:
+    model = TracedModel.of(asked.problem)
+    arguments = asked.key, asked.task, model, asked.runs, asked.valid
+    if asked.method._learns and not _under_transformation(arguments):
+        return report(asked, *_step_through(asked, model))
+    outcome, runs = _drivers.compiled(asked.method, *jax.lax.stop_gradient(arguments))
+    if is_traced((asked.task, model)):
+        outcome = differentiable(asked.method, asked.task, model, outcome)
+    return report(asked, outcome, runs)
+
+
+def _step_through(asked: Question, model: TracedModel) -> tuple[Outcome, Runs]:
+    """Stepping from Python shows progress, heeds Ctrl-C, and compiles the steps once for all models."""
     steps = _drivers.steps(asked.method, asked.key, asked.task, asked.runs)
     outputs = None
-    with tqdm(desc=type(asked.method).__name__, unit=" calls", leave=False, disable=None, file=sys.stderr) as bar:
+    with progress_bar(asked.method) as bar:
         while True:
             try:
-                batch, (_, runs) = steps.send(outputs)
+                batch, (states, runs) = steps.send(outputs)
             except StopIteration as end:
                 states, runs = end.value
                 return _drivers.finish(asked.method, asked.task, states, runs), runs
+            bar.set_postfix_str(_drivers.describe(asked.task, (states, runs)), refresh=False)
             bar.update(int(runs.calls) - bar.n)
-            outputs = evaluate(batch)
+            outputs = model.evaluate(asked.task, batch, runs.size)

@@ -60,6 +60,7 @@ class Result:
     _design: Design
     _size: Array
     _history: dict[str, Array]
+    _task: Any
     _evidence: Any
 
     @property

@@ -5,8 +5,7 @@ import numpyro.distributions as dist
 import pytest
 from scipy import special, stats
 
-from jaxrare import inputs
-from jaxrare._problem import Conditional
+from jaxrare import Conditional, inputs
 from jaxrare.inputs import input_map
 
 U = np.array([-9, -7.3, -4.01, -1.7, -0.2, 0.03, 0.9, 2.47, 5.5, 8.2, 9])

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
-from jaxrare._numerics import resample
+from jaxrare._numerics import ratio, resample
 
 _RANK = 96
 _PATHS = 512
@@ -16,13 +16,16 @@ _PATHS = 512
 def draw_margin(key: Array, scores: Array, log_weights: Array, count: int, sigmas: float) -> tuple[Array, Array]:
     """Indices into a weighted population, and the probability mass that each drawn point stands for.
 
-    Points with a signed U ``score`` within ``sigmas`` are drawn in proportion to weight times about
-    the sd of their indicator. If there is none, the least certain points are drawn, with no mass.
+    Points with a signed U ``score`` within ``sigmas`` are drawn by weight, in equal numbers from three
+    bands of |U|. Otherwise the bulk, which has vast mass and a slight doubt, would crowd out the limit
+    state. If there is no such point, the least certain ones are drawn, with no mass.
     """
     distance = jnp.minimum(jnp.abs(scores), 1e4)
     inside = distance < sigmas
-    log_odds = jnp.where(inside.any(), jnp.where(inside, log_weights - distance**2 / 4, -jnp.inf), -distance)
-    odds = jax.nn.softmax(log_odds)
+    bands = inside & (jnp.minimum(distance, 2).astype(jnp.int32) == jnp.arange(3)[:, None])
+    odds = bands * jnp.exp(log_weights - distance**2 / 4)
+    odds = ratio(odds, odds.sum(axis=1, keepdims=True)).sum(axis=0)
+    odds = jnp.where(odds.sum() > 0, odds / odds.sum(), jax.nn.softmax(-distance))
     indices = resample(key, odds, count)
     return indices, inside[indices] * jnp.exp(log_weights[indices]) / (odds[indices] * count * len(scores))
 

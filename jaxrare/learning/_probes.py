@@ -1,8 +1,8 @@
 """Runs that look for a part of the event which the surrogate has no reason to suspect.
 
-A hidden failure mode is modelled as a half-space a.u > reach, with a along an input's axis or in a
-random direction. One safe run inside it rules it out. A corner of the box [-reach, reach]^d lies
-inside far more of these than a point on a sphere does, and no input goes beyond the reach.
+A hidden failure mode is modelled as a half-space a.u > reach, and one safe run inside it rules it
+out. A corner of the box [-reach, reach]^d lies inside about a seventh of all these half-spaces
+whatever d is, and takes no input further out than the event itself might.
 """
 
 import jax
@@ -10,37 +10,57 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-_DIRECTIONS = 256
+from jaxrare._numerics import draw_index
+
+_COUNT = 512
 _BEYOND = 1.06
 
 
-def probe_candidates(key: Array, dimension: int, reach: Array, count: int = 256) -> Array:
-    """Points on the box's surface: corners, and points with some inputs well inside."""
-    return _BEYOND * reach * _onto_box(3 * jax.random.normal(key, (count, dimension)))
+def _unit(vectors: Array) -> Array:
+    return vectors / jnp.maximum(jnp.linalg.norm(vectors, axis=1, keepdims=True), 1e-30)
 
 
-def _onto_box(points: Array) -> Array:
-    return jnp.clip(points / jnp.minimum(jnp.abs(points).max(axis=1, keepdims=True), 1), -1, 1)
+def hypotheses(key: Array, u: Array, in_event: Array, reach: Array) -> tuple[Array, Array, Array]:
+    """Directions a, their weights, and candidate runs to test them with.
+
+    The directions are random ones, the inputs' axes, and cones about runs that met the event far out.
+    A smooth surrogate takes such a run for a remote bump, when it may be the tip of a mode that reaches much nearer.
+    """
+    dimension = u.shape[1]
+    normal_key, uniform_key = jax.random.split(key)
+    random, corners, sideways = jax.random.normal(normal_key, (3, _COUNT, dimension))
+    pick, opening, stretch = jax.random.uniform(uniform_key, (3, _COUNT, 1))
+
+    radius = jnp.linalg.norm(u, axis=1)
+    far = in_event & (radius > jnp.sqrt(reach**2 + dimension) + 0.5)
+    tips = draw_index(pick[:, 0], jax.nn.softmax(jnp.where(far, -radius / 2, -1e9)))
+    towards = _unit(u[tips])
+    cosine = jnp.minimum(reach / radius[tips, None], 1) ** opening
+    cone = cosine * towards + jnp.sqrt(1 - cosine**2) * _unit(sideways - towards * jnp.sum(sideways * towards, axis=1, keepdims=True))
+
+    axes = jnp.asarray(np.vstack([np.eye(dimension), -np.eye(dimension)]), u.dtype)
+    weights = [jnp.full(_COUNT, 0.75 / _COUNT), jnp.full(len(axes), 0.25 / len(axes)), jnp.full(_COUNT, 0.25 / _COUNT) * far.any()]
+    candidates = jnp.vstack([8 * corners, _unit(random[: _COUNT // 4]) * dimension**0.5, cone * dimension ** (stretch / 2)])
+    return jnp.vstack([_unit(random), axes, cone]), jnp.concatenate(weights), _BEYOND * reach * jnp.clip(candidates, -1, 1)
 
 
 def choose_probes(
-    key: Array, candidates: Array, allowed: Array, settled: Array, reach: Array, rows: int, least_gain: float
+    directions: Array, weights: Array, candidates: Array, safe_runs: Array, reach: Array, rows: int, least_gain: float
 ) -> tuple[Array, Array]:
-    """The allowed candidates that in turn rule out the most half-spaces, and how many are worth running.
+    """The candidates that would in turn rule out the most weight, and how many are worth running.
 
-    ``settled`` holds points that rule out their half-spaces already, and zeros.
+    Rows of zeros among the candidates or the safe runs play no part.
     """
-    dimension = candidates.shape[1]
-    random = jax.random.normal(key, (_DIRECTIONS, dimension))
-    axes = np.vstack([np.eye(dimension), -np.eye(dimension)])
-    directions = jnp.vstack([random / jnp.linalg.norm(random, axis=1, keepdims=True), axes])
-    prior = jnp.asarray(np.r_[np.full(_DIRECTIONS, 0.5 / _DIRECTIONS), np.full(len(axes), 0.5 / len(axes))], random.dtype)
-    rules_out = (candidates @ directions.T > reach) & allowed[:, None]
+    rules_out = (candidates @ directions.T > reach).astype(jnp.float32)
 
-    def pick(open_share: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        gains = rules_out @ open_share
+    def pick(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        remaining, picked, count, _ = state
+        gains = rules_out @ remaining
         best = jnp.argmax(gains)
-        return open_share * ~rules_out[best], (best, gains[best])
+        worth = gains[best] > least_gain
+        return remaining * (1 - rules_out[best]), picked.at[count].set(candidates[best]), count + worth, worth
 
-    _, (picked, gains) = lax.scan(pick, prior * ~jnp.any(settled @ directions.T > reach, axis=0), length=rows)
-    return candidates[picked], jnp.sum(gains > least_gain)
+    remaining = (weights * ~jnp.any(safe_runs @ directions.T > reach, axis=0)).astype(jnp.float32)
+    start = remaining, candidates[:rows], jnp.int32(0), jnp.array(True)
+    _, picked, count, _ = lax.while_loop(lambda state: state[3] & (state[2] < rows), pick, start)
+    return picked, count

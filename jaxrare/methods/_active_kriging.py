@@ -10,10 +10,10 @@ from jax.scipy.special import ndtri
 from jaxrare import estimators
 from jaxrare._numerics import Z95, as_float, as_int, ratio
 from jaxrare.learning._margin import Margin, draw_margin
-from jaxrare.learning._probes import choose_probes, probe_candidates
+from jaxrare.learning._probes import choose_probes, hypotheses
 from jaxrare.methods._answer import Answer
 from jaxrare.methods._base import Batch, Task
-from jaxrare.methods._loop import ActiveLearning, State, Step, Verdict
+from jaxrare.methods._loop import ActiveLearning, State, Step, Verdict, in_output_units
 from jaxrare.methods._survey import PLAUSIBLE_SIGMAS, RAREST, Survey, mixture_survey
 from jaxrare.sampling import latin_hypercube
 from jaxrare.surrogate import Kriging
@@ -24,6 +24,7 @@ _MARGIN_SIZE = 384
 _LARGEST_AUTOMATIC_BATCH = 24
 _FORGETTING = 0.85  # the weight that a past surprise keeps with each new run
 _LARGEST_SURPRISE = 5.0
+_LEAST_GAIN = 0.012  # the share of hidden modes that a probe must rule out to be worth a run
 
 
 class _Memory(NamedTuple):
@@ -39,7 +40,7 @@ class _Notes(NamedTuple):
     probe_count: Array
 
 
-def surrogate_bounds(key: Array, emulator: Emulator, survey: Survey, answer: Answer) -> tuple[Margin, Array, Array]:
+def surrogate_bounds(key: Array, emulator: Emulator, survey: Survey, answer: Answer, final_size: int) -> tuple[Margin, Array, Array]:
     """The margin, the 95% range of the probability under the surrogate, and the shifts in sd that give that range."""
     draw_key, path_key = jax.random.split(key)
     scores = survey.scores(answer.threshold)
@@ -48,9 +49,22 @@ def surrogate_bounds(key: Array, emulator: Emulator, survey: Survey, answer: Ans
     margin = Margin(points, masses, scores[indices], emulator.covariance(points) / jnp.outer(sd, sd))
     change = margin.probability_range(path_key)
     mass = jnp.where(scores < 0, jnp.exp(survey.log_weights), 0).mean()
-    shifts = lax.map(lambda level: -estimators.quantile(scores, survey.log_weights, level), mass + change)
+    # The interval adds sampling error to these shifts. The two are independent, so they add in quadrature.
+    sampling = Z95 * mass * jnp.nan_to_num(answer.probability.cov, posinf=0) * (len(scores) / final_size) ** 0.5
+    excess = jnp.sign(change) * (jnp.hypot(change, sampling) - sampling)
+    shifts = lax.map(lambda level: -estimators.quantile(scores, survey.log_weights, level), mass + excess)
     limits = jnp.array([[0, -PLAUSIBLE_SIGMAS - 0.5], [PLAUSIBLE_SIGMAS, 0]])
     return margin, change, jnp.clip(jnp.nan_to_num(shifts), *limits)
+
+
+def read_surrogate(key: Array, task: Task, emulator: Emulator) -> tuple[Array, Array]:
+    """The estimate and interval of any question, from a finished surrogate."""
+    survey_key, path_key = jax.random.split(key)
+    survey = mixture_survey(survey_key, task, emulator, 4 * SURVEY_SIZE)
+    answer = survey.answer()
+    *_, sigmas = surrogate_bounds(path_key, emulator, survey, answer, 4 * SURVEY_SIZE)
+    doubt = survey.doubt(answer.threshold, emulator.classifier.any_failed)
+    return in_output_units(task, emulator, answer, survey.interval(answer, sigmas, doubt))
 
 
 class ActiveKriging(ActiveLearning):
@@ -77,7 +91,7 @@ class ActiveKriging(ActiveLearning):
         compare_growth=1.15,
         warp=True,
     )
-    tolerance: float = 0.025
+    tolerance: float = 0.04
     batch: int | None = None
     samples: int | None = None
     probe: bool = True
@@ -119,7 +133,7 @@ class ActiveKriging(ActiveLearning):
         return mixture_survey(key, step.task, step.emulator, SURVEY_SIZE)
 
     def _judge(self, key: Array, step: Step, survey: Survey, answer: Answer) -> Verdict:
-        margin, change, sigmas = surrogate_bounds(key, step.emulator, survey, answer)
+        margin, change, sigmas = surrogate_bounds(key, step.emulator, survey, answer, self._final_size())
         spread, probability = jnp.abs(change).max(), answer.probability.estimate
         flat = jnp.nanmin(step.runs.y) == jnp.nanmax(step.runs.y)
         error = jnp.where(flat | (probability + spread < RAREST), 0, spread / probability)
@@ -129,20 +143,22 @@ class ActiveKriging(ActiveLearning):
         return Verdict(passed, error, sigmas, {"inflation": step.emulator.inflation}, _Notes(margin, probes, count))
 
     def _probes(self, step: Step, answer: Answer, flat: Array) -> tuple[Array, Array]:
-        """Runs that would expose any half-space holding a tenth of the probability."""
-        candidate_key, direction_key = jax.random.split(step.study_key)
-        known = step.task.level if step.task.is_quantile else jnp.where(flat, 0, answer.probability.estimate)
+        """Runs that would expose a half-space holding a tenth of the probability."""
+        task, runs, emulator = step.task, step.runs, step.emulator
+        known = task.level if task.is_quantile else jnp.where(flat, 0, answer.probability.estimate)
         reach = -ndtri(0.1 * jnp.where(known > RAREST, known, 1e-12))
-        candidates = probe_candidates(candidate_key, step.task.dimension, reach)
-        mean, _, works = step.emulator.predict(candidates, growth=8)
-        allowed = ((mean > answer.threshold) | flat) & (works > 0)
-        rows = self._largest_batch(step.task)
-        return choose_probes(direction_key, candidates, allowed, step.runs.u, reach, rows, 0.04)
+        in_event = emulator.warp.forward(runs.y) < answer.threshold
+        directions, weights, candidates = hypotheses(step.study_key, runs.u, in_event, reach)
+        mean, _, works = emulator.predict(candidates, growth=8)
+        candidates *= (((mean > answer.threshold) | flat) & (works > 0))[:, None]
+        safe_runs = runs.u * ~in_event[:, None]
+        return choose_probes(directions, weights, candidates, safe_runs, reach, self._largest_batch(task), _LEAST_GAIN)
 
     def _select(self, key: Array, step: Step, survey: Survey, answer: Answer, verdict: Verdict) -> tuple[Array, Array]:
         margin, probes, probe_count = verdict.notes
         rows = self._largest_batch(step.task)
-        count = as_int(self.batch or jnp.clip(step.runs.size // 12, 2, rows).clip(probe_count))
+        growth = step.runs.size // jnp.where(verdict.error < 2 * self.tolerance, 36, 12)  # short steps near the end
+        count = as_int(self.batch or jnp.clip(growth, 2, rows).clip(probe_count))
         learning = margin.most_informative(rows, count - probe_count)
         row = jnp.arange(rows)
         return jnp.where((row < probe_count)[:, None], probes, learning[row - probe_count]), count

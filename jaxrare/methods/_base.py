@@ -26,13 +26,16 @@ class Task:
     """A question, turned to the lower tail of ``sign`` times the output."""
 
     question: str = static()
-    differentiable: bool = static()
+    traceable: bool = static()
+    """Whether JAX can differentiate the model."""
     inputs: InputMap
     level: Array
     """Alpha, or the threshold times the sign."""
     sign: Array
     failed_side: Array
     """Where a failed run belongs: -1 in the event, 1 outside it, 0 unknown."""
+    noise: Array | None = None
+    """For a stochastic model: the key data from which each run gets its own key or seed."""
 
     @property
     def is_quantile(self) -> bool:
@@ -134,6 +137,8 @@ class Method(Stage):
     _questions: ClassVar[tuple[str, ...]] = ("quantile", "probability")
     _learns: ClassVar[bool] = False
     """Whether it fits a surrogate: slow to compile, few steps, and able to start from earlier runs."""
+    _differentiable: ClassVar[bool] = True
+    _takes_noise: ClassVar[bool] = False
 
     def _check(self, task: Task) -> None:
         """Refuse a task, by its structure alone."""
@@ -141,6 +146,10 @@ class Method(Stage):
             raise ValueError(
                 f"{type(self).__name__} cannot estimate a {task.question}. ActiveKriging, AKMCS, "
                 "MonteCarlo, ImportanceSampling and SubsetSimulation answer both questions."
+            )
+        if task.noise is not None and not self._takes_noise:
+            raise ValueError(
+                f"{type(self).__name__} needs a deterministic model. A StochasticProblem takes StochasticIS or MonteCarlo."
             )
 
     def _stages(self, task: Task) -> tuple[Stage, ...]:

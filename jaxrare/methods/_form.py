@@ -97,10 +97,10 @@ class FORM(Method):
         return self, HalfSpaceCheck()
 
     def _most_calls(self, task: Task) -> int:
-        return 2 + (self.max_iterations + 1) * (1 if task.differentiable else task.dimension + 1)
+        return 2 + (self.max_iterations + 1) * (1 if task.traceable else task.dimension + 1)
 
     def _batch(self, task: Task, point: Array, first: bool) -> Batch:
-        if task.differentiable:
+        if task.traceable:
             return Batch(point[None], derivative=1)
         # Central differences at the origin only, where symmetry often makes the gradient exactly 0.
         axes = np.eye(task.dimension)
@@ -114,7 +114,7 @@ class FORM(Method):
 
     def _tell(self, task: Task, state: Search, runs: Runs, y: Array, *derivatives: Array) -> Search:
         first, dimension = state.trials == 0, task.dimension
-        if task.differentiable:
+        if task.traceable:
             gradient = derivatives[0][0]
         else:
             behind = jnp.where(first, y[1 + dimension :], y[0])
@@ -167,14 +167,16 @@ class FORM(Method):
             "standard_design_point": index * search.normal,
             "importance_factors": search.normal**2,
         }
+        plane = TangentPlane(search.point, index, search.slope, search.gradient)
         estimate, details = choose(found, (estimate, details), (jnp.nan, dict.fromkeys(details, jnp.nan)))
-        return Outcome(estimate, jnp.zeros(2) + jnp.nan, status, details, TangentPlane(search.point, index, search.slope))
+        return Outcome(estimate, jnp.zeros(2) + jnp.nan, status, details, plane)
 
 
 class TangentPlane(NamedTuple):
     point: Array
     reliability_index: Array
     slope: Array
+    gradient: Array
 
 
 def _next_direction(last: Search, search: Search) -> Search:

@@ -66,6 +66,8 @@ class MonteCarlo(OneDraw):
         samples: calls of the model.
     """
 
+    _takes_noise = True
+
     samples: int = 10**6
 
     def _density(self, key: Array, task: Task, runs: Runs, earlier: tuple[Any, ...]) -> Density:

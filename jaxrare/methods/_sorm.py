@@ -27,14 +27,14 @@ class _Hessian(HalfSpaceCheck):
 
     def _init(self, key: Array, task: Task, runs: Runs, earlier: tuple[Any, ...]) -> Check:
         search, dimension = earlier[0], task.dimension
-        if task.differentiable:
+        if task.traceable:
             blank = jnp.zeros(1), jnp.zeros((1, dimension, dimension))
             return Check(Batch(search.point[None], derivative=2), after(search), blank)
         points = search.point + self.step * as_float(_stencil(dimension)[1:])
         return Check(Batch(points), after(search), (jnp.zeros(len(points)),))
 
     def matrix(self, task: Task, check: Check, centre: Array) -> Array:
-        if task.differentiable:
+        if task.traceable:
             return check.outputs[1][0]
         bends = (check.outputs[0].reshape(2, -1) - centre).sum(axis=0) / self.step**2
         diagonal, (first, second) = bends[: task.dimension], np.triu_indices(task.dimension, 1)
@@ -53,6 +53,8 @@ class SORM(FORM):
         hessian_step: of the finite differences for a black box, in standard space.
     """
 
+    _differentiable = False
+
     formula: str = "hohenbichler-rackwitz"
     hessian_step: float = 1e-2
 
@@ -65,7 +67,7 @@ class SORM(FORM):
         return *super()._stages(task), _Hessian(step=self.hessian_step)
 
     def _most_calls(self, task: Task) -> int:
-        return super()._most_calls(task) + (1 if task.differentiable else task.dimension * (task.dimension + 1))
+        return super()._most_calls(task) + (1 if task.traceable else task.dimension * (task.dimension + 1))
 
     def _estimate(self, task: Task, states: tuple[Any, ...]) -> tuple[Array, dict[str, Array]]:
         search, _, measured = states

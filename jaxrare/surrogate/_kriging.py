@@ -26,6 +26,7 @@ _LOG_ROUGHNESS = (-22.0, 8.0), (-12.0, 5.0), (-5.0, 4.0)
 _BEND = 0.0, 3.0
 
 _EVALUATIONS = 60
+_LARGE = 128  # beyond this many points a likelihood is dear, and the last fit is a good start
 
 
 class Fit(NamedTuple):
@@ -153,7 +154,7 @@ class Kriging(Settings):
             (value, error), gradients = at_capacity(rows_in_use(mask), len(y), partial(data_fit, *arguments))
             return (value + rest, error), pull_back((gradients, jnp.ones_like(rest)))[0]
 
-        return minimise(objective, start, jnp.where(wanted, _EVALUATIONS, 0))
+        return minimise(objective, start, jnp.where(wanted, jnp.where(mask.sum() > _LARGE, _EVALUATIONS // 3, _EVALUATIONS), 0))
 
     def _first_fit(self, dimension: int) -> Fit:
         kinds = [COORDINATES.index(name) for name in self.coordinates]
@@ -177,7 +178,7 @@ class Kriging(Settings):
             x = jnp.where(mask[:, None], chart.features(inputs, axes, u), 0)
             # Normal inputs are their own standard coordinates, and need no second fit.
             repeat = jnp.any((jnp.arange(count) < index) & (jnp.abs(seen - x).max(axis=(1, 2)) < 1e-5))
-            offered = ~repeat & (~turn | ((size >= 4 * dimension) & (dimension > 1)))
+            offered = ~repeat & ((start == 0) | turn | (size <= _LARGE) | (last.compared_at == 0)) & (~turn | ((size >= 4 * dimension) & (dimension > 1)))
             wanted = jnp.where(compare, offered, (index == last.choice) & (start == 0))
             warm = (start == 0) | (turn & (start == 1) & (index == last.choice))
             found = self._maximise(x, y, mask, jnp.where(warm, last.scores[index], fresh[index, start]), wanted)

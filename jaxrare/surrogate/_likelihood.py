@@ -33,6 +33,10 @@ class Solve(NamedTuple):
         trend_part = jnp.outer(self.trend_weights, self.trend_weights)
         return self.whitener.T @ self.whitener - trend_part / jnp.where(self.trend_variance > 0, self.trend_variance, 1)
 
+    def times_precision(self, vector: Array) -> Array:
+        """Factor by factor, which loses half as many digits as forming the matrix."""
+        return (self.whitener @ (vector - self.trend_weights @ vector)) @ self.whitener
+
     def leave_one_out(self, mask: Array) -> tuple[Array, Array]:
         """Each point's residual and variance when predicted from the others (Dubrule, 1983)."""
         diagonal = jnp.where(mask, jnp.diag(self.precision()), jnp.inf)

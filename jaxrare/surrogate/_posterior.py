@@ -112,6 +112,19 @@ class Posterior:
         """Each point's residual (its output less the prediction from the others) and that prediction's variance."""
         return self._solve.leave_one_out(self.mask)
 
+    def _mean(self, x: Array) -> Array:
+        """The mean alone, which is cheap to differentiate."""
+
+        def mean(rows: int) -> Array:
+            return self._to_data(x / self.length_scales, rows) @ self._solve.weights[:rows]
+
+        return self.trend + at_capacity(rows_in_use(self.mask), len(self.x), mean, growth=8)
+
+    def _mean_weights(self, x: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """The weights on the outputs that give the mean's average over x, and the product with the precision."""
+        correlations = self._to_data(x / self.length_scales, len(self.x)).mean(axis=0)
+        return self._solve.trend_weights + self._solve.times_precision(correlations), self._solve.times_precision
+
     def _mean_gradients(self) -> Array:
         """The gradient of the mean at each data point."""
 

@@ -1,0 +1,110 @@
+"""The derivative of the quantity that was estimated.
+
+Autodiff through an estimator gives one sample's slope, or 0. So a study runs on constants, and
+this rule is attached to its answer. It costs nothing until something is differentiated.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.scipy.stats import norm
+
+from jaxrare._drivers import in_turn
+from jaxrare._model import TracedModel
+from jaxrare.inputs import InputMap
+from jaxrare.methods._base import Method, Outcome, Task
+from jaxrare.methods._boundary import find_boundary, physical_gradients
+
+
+def differentiable(method: Method, task: Task, model: TracedModel, outcome: Outcome) -> Outcome:
+    """The same outcome, with derivatives. The interval moves with the estimate."""
+    change = _zero(method, (task.level, task.inputs, model), lax.stop_gradient(task), outcome.evidence)
+    details = dict(outcome.details)
+    if "reliability_index" in details:
+        details["reliability_index"] -= change / jnp.maximum(norm.pdf(details["reliability_index"]), 1e-30)
+    return outcome._replace(estimate=outcome.estimate + change, interval=outcome.interval + change, details=details)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _zero(method: Method, causes: tuple[Array, InputMap, TracedModel], task: Task, evidence: Any) -> Array:
+    return jnp.zeros_like(causes[0])
+
+
+@partial(_zero.defjvp, symbolic_zeros=True)
+def _(method: Method, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    if not method._differentiable:
+        raise NotImplementedError(f"{type(method).__name__} has no derivative rule. FORM and the sampling methods have.")
+    causes, task, evidence = primals
+    changes = jax.tree.leaves(tangents[0], is_leaf=lambda leaf: isinstance(leaf, SymbolicZero))
+    moved = tuple(not isinstance(change, SymbolicZero) for change in changes)
+    causes = jax.tree.map(lambda leaf: _first_order_only(leaf) if _is_real(leaf) else leaf, causes)
+    slopes = in_turn(partial(_slopes, moved))(causes, task, evidence)
+    moving = (change for change, flag in zip(changes, moved, strict=True) if flag)
+    zero = jnp.zeros_like(task.level)
+    return zero, sum((jnp.sum(slope * change) for slope, change in zip(slopes, moving, strict=True)), start=zero)
+
+
+def _is_real(leaf: Any) -> bool:
+    return jnp.issubdtype(jax.typeof(leaf).dtype, jnp.floating)
+
+
+@jax.custom_jvp
+def _first_order_only(value: Array) -> Array:
+    return value
+
+
+@_first_order_only.defjvp
+def _(primals: Any, tangents: Any) -> Any:
+    raise NotImplementedError("an estimate has first derivatives only")
+
+
+@partial(jax.jit, static_argnums=0)
+def _slopes(moved: tuple[bool, ...], causes: tuple[Array, InputMap, TracedModel], task: Task, evidence: Any) -> list[Array]:
+    """The estimate's derivative with respect to each leaf of ``causes`` that moves."""
+    boundary = find_boundary(task, evidence)
+    leaves, structure = jax.tree.flatten(causes)
+    _, inputs_moved, model_moved = (any(jax.tree.leaves(part)) for part in jax.tree.unflatten(structure, moved))
+    values = [leaf for leaf, flag in zip(leaves, moved, strict=True) if flag]
+
+    def slopes_of(fn: Callable[[Array, InputMap, TracedModel], Array]) -> list[Array]:
+        def of_values(values: list[Array]) -> Array:
+            supply = iter(values)
+            merged = [next(supply) if flag else leaf for leaf, flag in zip(leaves, moved, strict=True)]
+            return fn(*jax.tree.unflatten(structure, merged))
+
+        try:
+            return jax.grad(of_values)(values)
+        except ValueError:  # a model with a while loop has forward derivatives only
+            return jax.jacfwd(of_values)(values)
+
+    def add(total: list[Array], factor: Array | float, term: list[Array]) -> list[Array]:
+        return [a + factor * b for a, b in zip(total, term, strict=True)]
+
+    def mean_output(_: Array, inputs: InputMap, model: TracedModel) -> Array:
+        return boundary.shares @ jax.vmap(partial(model.at, replace(task, inputs=inputs)))(boundary.u)
+
+    def mean_through_inputs(_: Array, inputs: InputMap, model: TracedModel) -> Array:
+        return boundary.shares @ jnp.sum(physical_gradients(task, boundary)[0] * inputs.to_physical(boundary.u), axis=1)
+
+    def add_run(row: Array, total: list[Array]) -> list[Array]:
+        def slope() -> list[Array]:
+            return add(total, boundary.run_shares[row], slopes_of(lambda _, __, model: model.at(task, evidence._u[row])))  # type: ignore[index]
+
+        return lax.cond(jnp.isfinite(evidence._y[row]), slope, lambda: total)
+
+    shift = [jnp.zeros_like(value) for value in values]  # E[dg]
+    if boundary.run_shares is None and (inputs_moved or model_moved):
+        shift = slopes_of(mean_output)
+    elif inputs_moved:
+        shift = slopes_of(mean_through_inputs)
+    if boundary.run_shares is not None and model_moved:
+        shift = lax.fori_loop(0, evidence._size, add_run, shift)
+    factor, by_level = (1.0, 1 / boundary.density) if task.is_quantile else (-boundary.density, boundary.density)
+    slopes = [factor * part for part in shift]
+    return [by_level, *slopes[1:]] if moved[0] else slopes

@@ -1,0 +1,149 @@
+"""What each command does."""
+
+import contextlib
+import json
+import math
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxrare
+from jaxrare._progress import always_shown
+from jaxrare.cli._main import PLOTS, Exit
+from jaxrare.cli._study_file import StudyFile
+from jaxrare.methods._sample import WeightedRuns
+from jaxrare.simulators._tables import read_table, write_table
+
+
+def run(arguments: Namespace) -> Exit:
+    file = _study_file(arguments)
+    always_shown.set(True)
+    with _stdout_to_stderr():
+        model = file.model()
+        with file.executor(arguments.workers) as executor:
+            kind = jaxrare.StochasticProblem if file.stochastic else jaxrare.Problem
+            problem = kind(jaxrare.BlackBox(model, executor=executor, journal=file.journal), file.inputs, **file.options)
+            result = getattr(jaxrare, file.question)(file.key, problem, file.level, method=file.method)
+    return _report(result, arguments)
+
+
+def ask(arguments: Namespace) -> Exit:
+    file = _study_file(arguments)
+    study, (id_name, y_name) = _by_hand(file), _own_columns(file)
+    if (target := arguments.output) and target.exists() and target.stat().st_size:
+        old = read_table(target, [id_name, y_name])
+        filled = [number for number, cell in zip(old.numbers(id_name), old.cells[y_name], strict=True) if cell]
+        if any(number in study._open_runs() for number in filled):
+            raise ValueError(f"{target} holds outputs that were never told. First: jaxrare tell {file.path} {target}")
+    points = study._open_runs()
+    rows = [[number, *[point.seed] * file.stochastic, *point.x, ""] for number, point in points.items()]
+    with target.open("w", encoding="utf-8", newline="") if target else contextlib.nullcontext(sys.stdout) as output:
+        write_table(output, [id_name, *["seed"] * file.stochastic, *file.inputs, y_name], rows)
+    finished = f"The study is finished. For its result, tell any of its tables again: jaxrare tell {file.path} FILE.csv"
+    print(f"{len(rows)} runs wait. Fill in the column {y_name}, then: jaxrare tell" if rows else finished, file=sys.stderr)
+    return Exit.DONE
+
+
+def tell(arguments: Namespace) -> Exit:
+    file = _study_file(arguments)
+    study, (id_name, y_name) = _by_hand(file), _own_columns(file)
+    table = read_table(arguments.table, [y_name], [id_name, *file.inputs])
+    by_id = id_name in table.cells
+    if not by_id and not table.cells.keys() >= file.inputs.keys():
+        raise ValueError(f"{table.path} needs the column {id_name!r}, or one for each of {list(file.inputs)}")
+    table = table.where_filled(y_name)  # an empty output is a run still to be made
+    absent = np.full(len(table.lines), np.nan)
+    x = np.column_stack([table.numbers(name) if name in table.cells else absent for name in file.inputs])
+    ids = table.numbers(id_name).tolist() if by_id else [None] * len(x)
+    study._record([f"{table.path}, line {line}" for line in table.lines], ids, x, table.numbers(y_name, failures=True))
+    if not study.done:
+        print(f"{len(x)} outputs read, {len(study._open_runs())} runs wait. Next: jaxrare ask {file.path}", file=sys.stderr)
+    return _report(study.result(), arguments)
+
+
+def plot(arguments: Namespace) -> Exit:
+    os.environ.setdefault("MPLBACKEND", "Agg")
+    plots, result = jaxrare.plots, jaxrare.load(arguments.result)
+    has_surrogate = result.surrogate is not None
+    applies = {
+        "limit-state": has_surrogate and result.design.x.shape[-1] == 2,
+        "exceedance": has_surrogate or isinstance(result._evidence, WeightedRuns),
+        "leave-one-out": has_surrogate,
+    }
+    kinds = arguments.kind or [kind for kind in PLOTS if applies.get(kind, True)]
+    rows, columns = math.ceil(len(kinds) / 2), min(len(kinds), 2)
+    figure = plots.pyplot.figure(figsize=(5.6 * columns, 4.4 * rows), layout="constrained")
+    for position, kind in enumerate(kinds, 1):
+        getattr(plots, kind.replace("-", "_"))(result, figure.add_subplot(rows, columns, position))
+    target = arguments.output or arguments.result.with_suffix(".png")
+    figure.savefig(target, dpi=110)
+    print(f"Wrote {target}")
+    return Exit.DONE
+
+
+def interval(arguments: Namespace) -> Exit:
+    weighted = arguments.weight_column.lower() != "none"
+    table = read_table(arguments.table, [arguments.output_column, *[arguments.weight_column] * weighted])
+    y = table.numbers(arguments.output_column)
+    options = {name: getattr(arguments, name) for name in ("tail", "method", "level", "batches")}
+    weights = table.numbers(arguments.weight_column) if weighted else np.ones(len(y))
+    found = jaxrare.quantile_interval(y, weights, arguments.alpha, key=jax.random.key(arguments.seed), **options)
+    print(json.dumps(found.to_dict() | options | {"alpha": arguments.alpha, "samples": len(y)}) if arguments.json else found)
+    return Exit.DONE if found.converged else Exit.NOT_CONVERGED
+
+
+def _study_file(arguments: Namespace) -> StudyFile:
+    if (save := getattr(arguments, "save", None)) and not save.parent.is_dir():
+        raise ValueError(f"--save: the folder {save.parent} does not exist")
+    return StudyFile(arguments.study, arguments.seed, arguments.journal)
+
+
+def _by_hand(file: StudyFile) -> jaxrare.Study:
+    options = file.options | {file.level_name: file.level}
+    return jaxrare.Study(file.key, file.inputs, method=file.method, journal=file.journal, stochastic=file.stochastic, **options)
+
+
+def _own_columns(file: StudyFile) -> list[str]:
+    """The names of the id and output columns: "id" and "y", with a prefix if an input is called so."""
+    taken = {name.casefold() for name in file.inputs}
+    return [f"jaxrare_{name}" if name in taken else name for name in ("id", "y")]
+
+
+def _report(result: jaxrare.Result, arguments: Namespace) -> Exit:
+    if arguments.save:
+        jaxrare.save(result, arguments.save)
+    drivers: dict[str, Any] = {}
+    if result.status != jaxrare.Status.RUNNING and not isinstance(result._evidence, WeightedRuns | None):
+        found = jax.tree.map(float, jaxrare.sensitivities(result))
+        ranked = sorted(found.importance, key=lambda name: -found.importance[name])
+        drivers = {name: {"importance": found.importance[name], "derivatives": found.derivatives[name]} for name in ranked}
+        drivers = drivers if np.isfinite(jax.tree.leaves(drivers)).all() else {}
+    if arguments.json:
+        print(json.dumps(result.to_dict() | {"sensitivities": drivers or None}, allow_nan=False))
+    else:
+        print(result)
+        print(f"Importance of each input, and the {result.question}'s derivatives:\n" if drivers else "", end="")
+        for name, driver in drivers.items():
+            slopes = ", ".join(f"d/d {parameter} {slope:.3g}" for parameter, slope in driver["derivatives"].items())
+            print(f"  {name:<13} {driver['importance']:4.0%}   {slopes}")
+    waits = result.status == jaxrare.Status.RUNNING
+    return Exit.DONE if result.converged or waits else Exit.NOT_CONVERGED
+
+
+@contextlib.contextmanager
+def _stdout_to_stderr() -> Iterator[None]:
+    """Whatever a Python model prints, in this process or a child, must not end up in the JSON."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(saved, 1)
+        os.close(saved)

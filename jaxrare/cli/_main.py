@@ -1,0 +1,128 @@
+"""Arguments, exit codes and errors."""
+
+import argparse
+import importlib
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from concurrent.futures import BrokenExecutor
+from enum import IntEnum
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jaxrare
+
+PLOTS = "convergence", "limit-state", "exceedance", "leave-one-out"
+INTERVALS = "sectioning-batching", "batching", "sectioning", "theoretical", "bootstrap", "jackknife"
+
+
+class Exit(IntEnum):
+    DONE = 0
+    BAD_INPUT = 2
+    NOT_CONVERGED = 3
+    MODEL_FAILED = 4
+    INTERRUPTED = 130
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="jaxrare",
+        description="Rare-event probabilities and extreme quantiles from a few dozen simulator runs.",
+        epilog="Exit codes: 0 done or converged, 2 bad input, 3 not converged, 4 the model never worked, 130 interrupted.",
+    )
+    parser.add_argument("--version", action="version", version=f"jaxrare {jaxrare.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, *, study: bool = False, reports: bool = False) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=summary)
+        if study:
+            sub.add_argument("study", type=Path, metavar="STUDY.toml")
+            sub.add_argument("--seed", type=int, help="in place of the study's seed")
+            sub.add_argument("--journal", type=Path, metavar="FILE", help="in place of the study's journal")
+        if reports:
+            sub.add_argument("--json", action="store_true", help="print the result as JSON")
+        if study and reports:
+            sub.add_argument("--save", type=Path, metavar="FILE", help="save the result, for jaxrare plot or jaxrare.load")
+        return sub
+
+    init = command("init", "write a commented study that runs, and its model")
+    init.add_argument("path", nargs="?", type=Path, default=Path("study.toml"), help="a .toml file, or a folder")
+    run = command("run", "run a study, or resume it from its journal", study=True, reports=True)
+    run.add_argument("--workers", type=int, metavar="N", help="in place of the study's number of concurrent runs")
+    ask = command("ask", "write the points that wait for a run, as CSV", study=True)
+    ask.add_argument("--output", "-o", type=Path, metavar="FILE.csv", help="by default standard output")
+    tell = command("tell", "record the outputs of runs made by hand", study=True, reports=True)
+    tell.add_argument("table", type=Path, metavar="FILE.csv", help="the asked table, with its column y filled in")
+    plot = command("plot", "draw a saved result")
+    plot.add_argument("result", type=Path, metavar="RESULT")
+    plot.add_argument("--kind", choices=PLOTS, action="append", help="by default all that apply")
+    plot.add_argument("--output", "-o", type=Path, metavar="FILE", help="by default RESULT with the ending .png")
+    interval = command("interval", "a quantile and its interval from outputs and likelihood ratios", reports=True)
+    interval.add_argument("table", type=Path, metavar="FILE.csv")
+    interval.add_argument("--alpha", type=float, required=True, help="the mass in the tail")
+    interval.add_argument("--tail", choices=("lower", "upper"), default="lower")
+    interval.add_argument("--method", choices=INTERVALS, default=INTERVALS[0])
+    interval.add_argument("--level", type=float, default=0.95)
+    interval.add_argument("--batches", type=int, default=10)
+    interval.add_argument("--seed", type=int, default=0, help="of the random batches")
+    interval.add_argument("--output-column", default="y", metavar="NAME")
+    interval.add_argument("--weight-column", default="weight", metavar="NAME", help='"none" for unweighted runs')
+    return parser
+
+
+def _init(path: Path) -> Exit:
+    study = path if path.suffix.lower() == ".toml" else path / "study.toml"
+    model, example = study.with_name("beam.py"), resources.files(__package__) / "example"
+    files = {study: (example / "study.toml").read_text(), model: (example / "beam.py").read_text()}
+    for target, text in files.items():
+        if target.exists() and target.read_bytes().replace(b"\r\n", b"\n") != text.encode():
+            raise ValueError(f"{target} exists, and was left as it is. Name another file or folder")
+    study.parent.mkdir(parents=True, exist_ok=True)
+    for target, text in files.items():
+        target.write_text(text)
+    print(f"Wrote {study} and {model}. Next: jaxrare run {study}")
+    return Exit.DONE
+
+
+def _configure_jax() -> None:
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxrare")
+        jax.config.update("jax_compilation_cache_dir", str(cache))
+        jax.config.update("jax_compilation_cache_max_size", 2**30)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+    if category.__name__ != "ConvergenceWarning":  # the report says that itself
+        print(f"jaxrare: warning: {message}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    # A scheduler's polite kill gets the clean-up of Ctrl-C.
+    terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        if arguments.command == "init":
+            return _init(arguments.path)
+        _configure_jax()
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return getattr(importlib.import_module("jaxrare.cli._commands"), arguments.command)(arguments)
+    except KeyboardInterrupt:
+        print("\njaxrare: interrupted. The finished runs are in the journal, and the same command resumes", file=sys.stderr)
+        return Exit.INTERRUPTED
+    except (ValueError, TypeError, ImportError, OSError) as error:
+        text = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else error
+        print(f"jaxrare: error: {text}", file=sys.stderr)
+        return Exit.BAD_INPUT
+    except (jaxrare.SimulatorError, BrokenExecutor) as error:
+        print(f"jaxrare: error: {error}", file=sys.stderr)
+        return Exit.MODEL_FAILED
+    finally:
+        signal.signal(signal.SIGTERM, terminate)

@@ -1,0 +1,114 @@
+"""A table of a study file, whose errors name the file, the key and the fix."""
+
+import contextlib
+import difflib
+import re
+import tomllib
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Any
+
+from jaxrare.simulators._text import decode
+
+_KINDS = {float: "a number", int: "a whole number", str: "text in quotes", list: "a list", dict: "a table", bool: "true or false"}
+REQUIRED: Any = object()
+
+
+class StudyError(ValueError):
+    pass
+
+
+def _folded(name: str) -> str:
+    return re.sub(r"[-_\s]", "", name).casefold()
+
+
+def _suggestion(word: str, choices: Collection[str]) -> str:
+    close = difflib.get_close_matches(word.casefold(), choices, 1)
+    return f"Did you mean {close[0]!r}?" if close else f"Use one of: {', '.join(choices)}"
+
+
+class Section:
+    """Keys and choices are matched whatever their letter case, dashes or underscores."""
+
+    def __init__(self, path: Path, name: str, values: dict[str, Any]) -> None:
+        self.path, self.name, self.values = path, name, values
+
+    @classmethod
+    def read(cls, path: Path) -> "Section":
+        text = re.sub("\r\n?", "\n", decode(path.read_bytes())[0]).rstrip("\x1a")
+        try:
+            return cls(path, "", tomllib.loads(text))
+        except tomllib.TOMLDecodeError as error:
+            number = re.search(r"line (\d+)", str(error))
+            line = text.split("\n")[int(number[1]) - 1].strip() if number else ""
+            hints = {
+                r"=\s*[-+]?\d+,\d": "Write decimals with a point",
+                r"=\s*[-+]?(\.\d|\d+\.(\D|$))": "Write a digit on both sides of the point",
+                "[\u2018-\u201e]": "Use straight quotes",
+                "[\xa0\u2212]": "Retype the line: it has a no-break space or a typographic minus",
+                r'".*\\': "Put text with backslashes in single quotes",
+                r"=\s*[A-Za-z]": "Put text in quotes",
+            }
+            hint = next((f" {fix}." for pattern, fix in hints.items() if re.search(pattern, line)), "")
+            raise StudyError(f"{path} is not valid TOML: {error}: {line!r}.{hint}") from None
+
+    def error(self, key: str, problem: str) -> StudyError:
+        return StudyError(f"{self.path}: {'.'.join(filter(None, [self.name, key]))}: {problem}")
+
+    def allow(self, *keys: str) -> None:
+        for key in self.values:
+            if _folded(key) not in map(_folded, keys):
+                raise self.error(key, f"unknown key. {_suggestion(key, keys)}")
+
+    def __contains__(self, key: str) -> bool:
+        return _folded(key) in map(_folded, self.values)
+
+    def get(self, key: str, kind: type, default: Any = REQUIRED) -> Any:
+        found = [value for name, value in self.values.items() if _folded(name) == _folded(key)]
+        if len(found) > 1:
+            raise self.error(key, "is given twice. Keep one")
+        if not found and default is REQUIRED:
+            raise self.error(key, f"is missing. Add it, as {_KINDS[kind]}")
+        if not found:
+            return default
+        if kind is float and type(found[0]) is int:
+            return float(found[0])
+        if kind is not object and type(found[0]) is not kind:
+            raise self.error(key, f"must be {_KINDS[kind]}, not {found[0]!r}")
+        return found[0]
+
+    def choice(self, key: str, choices: Collection[str], default: Any = REQUIRED) -> Any:
+        if key not in self and default is not REQUIRED:
+            return default
+        if key not in self:
+            raise self.error(key, f"is missing. Add one of: {', '.join(choices)}")
+        word = self.get(key, str)
+        for choice in choices:
+            if _folded(choice) == _folded(word):
+                return choice
+        raise self.error(key, f"{word!r} is unknown. {_suggestion(word, choices)}")
+
+    def one_of(self, *keys: str) -> str:
+        given = [key for key in keys if key in self]
+        if len(given) != 1:
+            raise self.error("", f"give exactly one of {' and '.join(keys)}")
+        return given[0]
+
+    def table(self, key: str, default: Any = REQUIRED) -> "Section":
+        return Section(self.path, ".".join(filter(None, [self.name, key])), self.get(key, dict, default))
+
+    def file(self, key: str) -> Path:
+        path = self.path.parent / self.get(key, str)
+        if not path.is_file():
+            raise self.error(key, f"{path} does not exist. Paths start from the study file's folder")
+        return path
+
+    @contextlib.contextmanager
+    def blamed(self, key: str = "") -> Iterator[None]:
+        """Attribute the library's own complaints to this table."""
+        try:
+            yield
+        except StudyError:
+            raise
+        except (ValueError, TypeError) as error:
+            raise self.error(key, str(error)) from None

@@ -1,0 +1,91 @@
+"""The limit state of a finished study, as weighted points: what every derivative is an average over.
+
+With g the lower-tail output, f its density at the threshold t, and E the mean over {g = t}:
+dq = E[dg] + d(alpha) / f for a quantile, and dP = f (dt - E[dg]) for a probability.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import expit, logit
+from jax.scipy.stats import norm
+
+from jaxrare import estimators
+from jaxrare._keys import light_key
+from jaxrare._numerics import as_float, epsilon, ratio, resample
+from jaxrare.methods._answer import read_answer
+from jaxrare.methods._base import Task
+from jaxrare.methods._form import TangentPlane
+from jaxrare.methods._sample import WeightedRuns
+from jaxrare.methods._survey import Survey, mixture_survey
+from jaxrare.surrogate._emulator import Emulator
+
+_WINDOW = 0.5  # the band taken for the limit state reaches this far in log odds on either side
+_POINTS = 2048
+
+
+class Boundary(NamedTuple):
+    u: Array
+    shares: Array
+    """They sum to 1."""
+    density: Array
+    gradients: Array | None = None
+    """Of the output in u, where they are known without a model call."""
+    run_shares: Array | None = None
+    """With a surrogate: the weights on the design's runs that stand in for these points."""
+
+
+def find_boundary(task: Task, evidence: Any) -> Boundary:
+    key = light_key(jax.random.key(0))
+    if isinstance(evidence, TangentPlane):
+        density = norm.pdf(evidence.reliability_index) / evidence.slope
+        return Boundary(evidence.point[None], jnp.ones(1), density, evidence.gradient[None])
+    if isinstance(evidence, WeightedRuns):
+        rows, _, density = _band(key, task, task.level, evidence.values(task), evidence.log_weights)
+        return Boundary(evidence.u[rows], jnp.full(_POINTS, 1 / _POINTS), density)
+    emulator = evidence._emulator()
+    survey = Survey.take(key, task, emulator, mixture_survey(key, task, emulator, 2**13).density, 2**17)
+    rows, threshold, density = _band(key, task, survey.level, survey.values(), survey.log_weights)
+    u, shares = survey.points(rows), jnp.full(_POINTS, 1 / _POINTS)
+    stretch = jax.grad(emulator.warp.inverse)(threshold)
+    gradients = stretch * jax.grad(lambda u: emulator.posterior._mean(emulator.features(u)).sum())(u)
+    return Boundary(u, shares, density / stretch, gradients, _run_shares(emulator, evidence._y, u, stretch))
+
+
+def _band(key: Array, task: Task, level: Array, values: Array, log_weights: Array) -> tuple[Array, Array, Array]:
+    """Rows drawn from a band about the threshold, the threshold, and the density there."""
+    answer = read_answer(task.is_quantile, level, values, log_weights)
+    mass = level if task.is_quantile else answer.probability.estimate
+    levels = expit(logit(mass) + jnp.array([-_WINDOW, _WINDOW]))
+    low, high = lax.map(lambda alpha: estimators.quantile(values, log_weights, alpha), levels)
+    # The band holds more mass on its inner side. Undoing that tilt removes the bias of its width.
+    tilt = 2 * _WINDOW * (1 - 2 * mass) * ratio(values - low, high - low)
+    odds = jax.nn.softmax(jnp.where((low <= values) & (values <= high), log_weights - tilt, -jnp.inf))
+    density = mass * (1 - mass) * 2 * _WINDOW / (high - low)
+    return resample(key, odds, _POINTS), answer.threshold, density
+
+
+def _run_shares(emulator: Emulator, y: Array, u: Array, stretch: Array) -> Array:
+    """The weights c for which c . dy is the surrogate's mean change over the points, if its outputs change by dy."""
+    mask = emulator.posterior.mask
+    weights, precision = emulator.posterior._mean_weights(emulator.features(u))
+    slopes = jnp.where(mask, stretch * jax.vmap(jax.grad(emulator.warp.forward))(jnp.where(mask, y, emulator.warp.anchor)), 0)
+    # On a warped scale a constant shift of the outputs is no longer constant. Taking it as one more term
+    # of the trend makes the weights reproduce it exactly.
+    varying = jnp.where(mask, slopes - 1, 0)
+    direction = precision(varying)
+    curved = jnp.abs(varying).max() > epsilon() ** 0.4
+    weights -= jnp.where(curved, direction * (weights @ varying) / (direction @ varying), as_float(0))
+    return weights * slopes
+
+
+def physical_gradients(task: Task, boundary: Boundary) -> tuple[Array, Array]:
+    """The output's gradients in x at the boundary's points, and the Jacobians dx/du there."""
+    jacobians = jax.vmap(jax.jacfwd(task.inputs.to_physical))(boundary.u)
+    scales = jnp.abs(jacobians).max(axis=2, keepdims=True)
+    # An input that has stopped moving with u, far out on a bound, has no gradient to recover.
+    rows = jnp.where(scales > 0, ratio(jacobians, scales), jnp.eye(task.dimension))
+    solved = jax.vmap(lambda matrix, slope: jax.scipy.linalg.solve_triangular(matrix, slope, trans=1, lower=True))
+    return jnp.where(scales[..., 0] > 0, solved(rows, boundary.gradients) / scales[..., 0], 0), jacobians

@@ -1,0 +1,1 @@
+StochasticIS=None

@@ -1,0 +1,115 @@
+"""Pictures of a `Result`. They need matplotlib, the ``plot`` extra.
+
+Each function draws on ``ax``, or on a new figure, and returns the axes.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from jaxrare import _further
+from jaxrare._numerics import Z95, map_chunks
+from jaxrare._result import Result
+
+try:
+    from matplotlib import pyplot
+except ImportError as error:
+    raise ImportError('plots need matplotlib: pip install matplotlib, or install jaxrare with its "plot" extra') from error
+
+__all__ = ["convergence", "exceedance", "leave_one_out", "limit_state"]
+
+_BLUE, _RED = "#1f5fa8", "#c8372d"
+
+
+def _axes(ax: Any, result: Result, *, needs_surrogate: bool = False) -> Any:
+    if np.ndim(result.status):
+        raise ValueError("a plot takes one result; pick one from a batch with jax.tree.map(lambda a: a[0], results)")
+    if needs_surrogate and result.surrogate is None:
+        raise ValueError(f"this plot needs a surrogate, and {result.method} has none")
+    return ax or pyplot.subplots(figsize=(5.6, 4.2), layout="constrained")[1]
+
+
+def convergence(result: Result, ax: Any = None) -> Any:
+    """The estimate and its 95% band against the number of calls."""
+    ax, history = _axes(ax, result), result.history
+    calls, estimate, interval = history["calls"], history["estimate"], history["interval"]
+    # Early bands can span the whole axis. The frame is set by the later half, where the answer is.
+    shown = np.append(estimate[len(calls) // 4 :], interval[len(calls) // 2 :])
+    if result.question == "probability":
+        ax.set_yscale("log")
+        shown = np.log(shown[shown > 0])
+    shown = shown[np.isfinite(shown)]
+    if np.size(shown) and np.ptp(shown):
+        limits = np.array([shown.min(), shown.max()]) + np.ptp(shown) * np.array([-0.7, 0.7])
+        ax.set_ylim(np.exp(limits) if result.question == "probability" else limits)
+    band = np.clip(interval, *ax.get_ylim()).T
+    if len(calls) == 1:
+        ax.vlines(calls, *band, color=_BLUE, alpha=0.3, linewidth=12, label="95% interval")
+    else:
+        ax.fill_between(calls, *band, color=_BLUE, alpha=0.2, linewidth=0, label="95% interval")
+    ax.plot(calls, np.where(estimate == 0, np.nan, estimate), "o-", color=_BLUE, markersize=3, label="estimate")
+    ax.set(xlabel="model calls", ylabel=result.question)
+    ax.xaxis.set_major_locator(pyplot.MaxNLocator(integer=True))
+    ax.legend()
+    return ax
+
+
+def limit_state(result: Result, ax: Any = None) -> Any:
+    """For two inputs, in standard space: the surrogate's limit state, the chance of misclassification, and the runs."""
+    if (count := result.design.x.shape[-1]) != 2:
+        raise ValueError(f"the limit state can be drawn for 2 inputs, and this problem has {count}")
+    ax = _axes(ax, result, needs_surrogate=True)
+    _further._evidence(result, "this plot", type(None))
+    surrogate, (_, y) = result.surrogate, result.design
+    threshold, rarity = (result.estimate, result.level) if result.question == "quantile" else (result.level, result.estimate)
+    u, emulator = np.asarray(surrogate._u)[: len(y)], surrogate._emulator()
+    edge = max(np.abs(u).max() + 0.5, np.clip(-ndtri(rarity), 0, 8) + 1.5)
+    axis = np.linspace(-edge, edge, 301)
+    mean, sd, _ = map_chunks(emulator.predict, jnp.stack(jnp.meshgrid(axis, axis), axis=-1).reshape(-1, 2))
+    scores = np.reshape((mean - emulator.warp.forward(surrogate._sign * threshold)) / sd, (len(axis), -1))
+    doubt = ax.imshow(ndtr(-np.abs(scores)), extent=[-edge, edge] * 2, origin="lower", cmap="Oranges", vmin=0, vmax=0.5)
+    ax.figure.colorbar(doubt, ax=ax, label="chance of misclassification")
+    ax.contour(axis, axis, scores * np.reshape(sd, scores.shape), [0], colors="black", linewidths=1)
+    inside, failed = (y < threshold if result.tail == "lower" else y > threshold), ~np.isfinite(y)
+    kinds = (~inside & ~failed, "o", _BLUE, "safe run"), (inside & ~failed, "^", _RED, "run in the tail"), (failed, "x", "black", "failed run")
+    for members, marker, colour, label in kinds:
+        if members.any():
+            ax.scatter(*u[members].T, s=16, marker=marker, color=colour, label=label, zorder=3)
+    ax.plot([], [], color="black", linewidth=1, label="limit state")
+    first, second = result.names or ("input 0", "input 1")
+    ax.set(xlabel=f"{first} (standard normal)", ylabel=f"{second} (standard normal)")
+    ax.legend(fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False, columnspacing=0.8)
+    return ax
+
+
+def exceedance(result: Result, ax: Any = None) -> Any:
+    """The whole tail with its 95% band, read from the finished study."""
+    curve = _further.exceedance(result)
+    ax = _axes(ax, result)
+    ax.plot(curve.threshold, curve.probability, color=_BLUE, label="estimate")
+    left, right = ax.get_xlim()
+    ax.set_xlim(left - 0.1 * (right - left), right + 0.1 * (right - left))
+    band = np.clip(curve.interval, *ax.get_xlim()).T
+    ax.fill_betweenx(curve.probability, *band, color=_BLUE, alpha=0.2, linewidth=0, label="95% interval")
+    asked = (result.estimate, result.level) if result.question == "quantile" else (result.level, result.estimate)
+    ax.plot(*asked, "o", color=_RED, label="the study's question")
+    ax.set(yscale="log", xlabel="threshold t", ylabel=f"P(y {'<' if result.tail == 'lower' else '>'} t)")
+    ax.legend()
+    return ax
+
+
+def leave_one_out(result: Result, ax: Any = None) -> Any:
+    """Each run's output against its prediction from the other runs, with 95% bars."""
+    ax, y = _axes(ax, result, needs_surrogate=True), result.design.y
+    _further._evidence(result, "this plot", type(None))
+    mean, sd = (np.asarray(part)[: len(y)] for part in result.surrogate.leave_one_out())
+    ax.errorbar(y, mean, Z95 * sd, fmt="o", color=_BLUE, markersize=3, linewidth=0.8)
+    finite = y[np.isfinite(y)]
+    limits = np.array([finite.min(), finite.max()]) + (np.ptp(finite) or 1) * np.array([-0.08, 0.08])
+    ax.plot(limits, limits, color="grey", linewidth=0.8, zorder=0)
+    covered = np.sum(np.abs(mean - y) <= Z95 * sd)
+    ax.set(xlim=limits, ylim=limits, xlabel="output", ylabel="predicted from the other runs")
+    ax.set_title(f"{covered} of {len(finite)} runs within their 95% bars", fontsize="medium")
+    return ax

@@ -1,0 +1,146 @@
+"""Ask and tell, for runs made by hand."""
+
+import math
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxrare._door import as_points, warn_if_unconverged
+from jaxrare._problem import Inputs, Problem, Simulator, StochasticProblem, as_argument
+from jaxrare._questions import pose_outside_jax
+from jaxrare._result import Result
+from jaxrare.methods._base import Method
+from jaxrare.simulators._journal import Point, Run
+from jaxrare.simulators._session import Session, journal_of
+
+_ROUNDING = 0.01  # how far a told point may lie from the one asked, in standard deviations of each input
+
+
+class Study:
+    """A study whose runs you make yourself.
+
+    ::
+
+        study = Study(key, inputs, alpha=1e-6, tail="upper", journal="beam.jsonl")
+        while (x := study.ask()) is not None:
+            study.tell(x, my_runs(x))
+        print(study.result())
+
+    Give ``alpha`` for a quantile or ``threshold`` for a probability. The other arguments are those
+    of `Problem` and `quantile`. With a ``journal``, the same call in a new process goes on where
+    the last one stopped. With ``stochastic``, each run must have a random seed of its own.
+    """
+
+    def __init__(
+        self,
+        key: Array,
+        inputs: Inputs,
+        *,
+        alpha: float | None = None,
+        threshold: float | None = None,
+        tail: str = "lower",
+        correlation: Any = None,
+        on_failure: str = "exclude",
+        method: Method | None = None,
+        start: Any = None,
+        journal: str | os.PathLike[str] | None = None,
+        stochastic: bool = False,
+    ) -> None:
+        if (alpha is None) == (threshold is None):
+            raise ValueError("give either alpha, for a quantile, or threshold, for a probability")
+        kind = StochasticProblem if stochastic else Problem
+        problem = kind(Simulator(), inputs, tail=tail, correlation=correlation, on_failure=on_failure)
+        question, level = ("quantile", alpha) if threshold is None else ("probability", threshold)
+        self._asked = pose_outside_jax(question, key, problem, level, method, start)
+        ends = np.asarray(self._asked.task.inputs.to_physical(np.outer([-1, 1], np.ones(len(inputs)))))
+        self._spread = np.maximum(np.abs(ends[1] - ends[0]) / 2, 1e-12 * np.abs(ends[1]) + 1e-300)
+        self._session: Session | None = None
+        with journal_of(self._asked, journal) as self._journal:
+            pass  # a journal of another problem is refused now
+
+    def ask(self) -> Any:
+        """The points that wait for a run: a dict of columns, or an array (n, d) if the inputs are a list.
+
+        Asking again gives those that are still not told. When the study is finished it gives None.
+        """
+        points = list(self._open_runs().values())
+        if not points:
+            return None
+        x, names = np.array([point.x for point in points]), self._asked.problem._names
+        return as_argument(names, x.T) if names else x
+
+    def tell(self, x: Any, y: Any) -> None:
+        """Record the outputs of any of the asked points, in any order. NaN is a failed run, and may be corrected later.
+
+        The points may have been rounded. If one matches no asked point, nothing is recorded.
+        """
+        outputs = np.atleast_1d(np.asarray(y, float))
+        points = np.asarray(as_points("tell", x, self._asked.problem._names, len(self._spread), outputs), float)
+        self._record([f"row {row}" for row in range(len(points))], [None] * len(points), points, outputs)
+
+    @property
+    def done(self) -> bool:
+        return not self._open_runs()
+
+    def result(self) -> Result:
+        """The result so far. Until the study is finished its status is ``RUNNING``."""
+        finished = self.done
+        result = self._session.result()  # type: ignore[union-attr]
+        if finished:
+            warn_if_unconverged(result, stacklevel=2)
+        return result
+
+    def _open_runs(self) -> dict[int, Point]:
+        """By id."""
+        with self._journal as journal:
+            self._session = self._session or Session(self._asked, journal)
+            pending, ids = self._session.pending(), {point.key: i for i, point in enumerate(journal.asked, 1)}
+            for point in pending:
+                if point.key not in ids:
+                    journal.add_asked(point)
+                    ids[point.key] = len(journal.asked)
+        return {ids[point.key]: point for point in pending}
+
+    def _record(self, labels: Sequence[str], ids: Sequence[float | None], x: np.ndarray, y: np.ndarray) -> None:
+        """Each row is known by its id, by its inputs, or by both. A NaN input is one that was not given."""
+        with self._journal as journal:
+            if not journal.asked:
+                raise ValueError("no point has been asked for yet. Earlier runs go in as start")
+            asked = np.array([point.x for point in journal.asked])
+            told = {key: run.y for key, run in journal.runs.items()}
+            new = []
+            for label, number, values, output in zip(labels, ids, x, y.tolist(), strict=True):
+                gaps = np.nan_to_num(np.abs(asked - values) / self._spread).max(axis=1)
+                point = journal.asked[_identify(label, number, gaps, [p.key in told for p in journal.asked])]
+                earlier = told.get(point.key)
+                if earlier is None or (math.isfinite(output) and not math.isfinite(earlier)):
+                    told[point.key] = output
+                    new.append(Run(point, output))
+                elif math.isfinite(earlier) and not math.isclose(earlier, output, rel_tol=1e-4):
+                    raise ValueError(f"{label}: that point was already told as {earlier!r}, not {output!r}. Nothing was recorded")
+            for run in new:
+                journal.add(run)
+
+
+def _identify(label: str, number: float | None, gaps: np.ndarray, is_told: list[bool]) -> int:
+    """The position among the asked points of the one that a row means."""
+    if number is not None:
+        if number not in range(1, len(gaps) + 1):
+            raise ValueError(f"{label}: no run with the id {number:g} was asked for. Nothing was recorded")
+        if gaps[int(number) - 1] > _ROUNDING:
+            raise ValueError(
+                f"{label}: the inputs are not those asked for under id {number:g}. If a spreadsheet rounded them "
+                "after the run, delete their columns. Nothing was recorded"
+            )
+        return int(number) - 1
+    # A point that waits for its run is likelier meant than an old one that is only a little nearer.
+    scores = gaps * np.where(is_told, 4, 1) + 1e-14 * np.array(is_told)
+    best, *others = np.argsort(scores, kind="stable")[:2]
+    if gaps[best] > _ROUNDING:
+        raise ValueError(f"{label}: no such point was asked for, or its inputs are rounded too far. Nothing was recorded")
+    if others and scores[others[0]] < 2 * scores[best] and gaps[best] > 0:
+        raise ValueError(f"{label}: the inputs are rounded too far to tell two asked points apart. Nothing was recorded")
+    return int(best)
