@@ -5,11 +5,13 @@ from . import learning as learning
 from . import plots as plots
 from . import sampling as sampling
 from . import surrogate as surrogate
+from ._anova import anova as anova
 from ._further import exceedance as exceedance
 from ._further import sensitivities as sensitivities
 from ._problem import Conditional as Conditional
 from ._problem import Problem as Problem
 from ._problem import StochasticProblem as StochasticProblem
+from ._quantile_interval import quantile_interval as quantile_interval
 from ._questions import probability as probability
 from ._questions import quantile as quantile
 from ._replicate import replicate as replicate
@@ -25,7 +27,9 @@ from .methods._form import FORM as FORM
 from .methods._importance import ImportanceSampling as ImportanceSampling
 from .methods._importance import MonteCarlo as MonteCarlo
 from .methods._qeak_mcs import QeAKMCS as QeAKMCS
+from .methods._sequential_design import SequentialDesign as SequentialDesign
 from .methods._sorm import SORM as SORM
+from .methods._stochastic_is import StochasticIS as StochasticIS
 from .methods._subset import SubsetSimulation as SubsetSimulation
 from .simulators._black_box import BlackBox as BlackBox
 from .simulators._black_box import SimulatorError as SimulatorError

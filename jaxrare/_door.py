@@ -27,6 +27,7 @@ class Question(NamedTuple):
 
     problem: Problem
     method: Method
+    label: str
     key: Array
     level: Array
     task: Task
@@ -38,7 +39,7 @@ class Question(NamedTuple):
 def pose(question: str, key: Array, problem: Problem, level: Any, method: Method, start: Any) -> Question:
     if isinstance(method, type) or not isinstance(method, Method):
         raise TypeError(f"method must be a method's settings, such as jaxrare.ActiveKriging(), not {method!r}")
-    key, level = _checked_key(key), checked_level(question, level)
+    key, level = checked_key(key), checked_level(question, level)
     inputs = input_map(problem.inputs, problem.correlation)
     traceable = not isinstance(problem.model, Simulator)
     task, valid = _lower_tail_task(question, problem.tail, problem.on_failure, traceable, inputs, level)
@@ -46,6 +47,8 @@ def pose(question: str, key: Array, problem: Problem, level: Any, method: Method
         key, noise_key = jax.random.split(key)
         task = replace(task, noise=jax.random.bits(noise_key, (2,), jnp.uint32))
     method._check(task)
+    label = repr(method)
+    method, task = method._bind(problem, task)
     if is_single_precision():
         warnings.warn(
             "jaxrare is running in float32, which limits a surrogate's accuracy. For float64, start with "
@@ -53,14 +56,23 @@ def pose(question: str, key: Array, problem: Problem, level: Any, method: Method
             stacklevel=1,  # one place, so Python shows it once
         )
     if start is None:
-        return Question(problem, method, key, level, task, Runs.empty(method._most_calls(task), task.dimension), valid)
+        return Question(
+            problem,
+            method,
+            label,
+            key,
+            level,
+            task,
+            Runs.empty(method._most_calls(task), task.dimension),
+            valid,
+        )
     if not method._learns:
         raise ValueError(f"{type(method).__name__} cannot use start=: only the kriging methods learn from earlier runs")
     runs = _start_runs(start, problem._names, task, method._most_calls(task))
-    return Question(problem, method, key, level, task, runs, valid & jnp.isfinite(runs.u).all())
+    return Question(problem, method, label, key, level, task, runs, valid & jnp.isfinite(runs.u).all())
 
 
-def _checked_key(key: Any) -> Array:
+def checked_key(key: Any) -> Array:
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if dtype == np.uint32 and shape == (2,):
         return jax.random.wrap_key_data(key)
@@ -84,7 +96,9 @@ def _lower_tail_task(
 ) -> tuple[Task, Array]:
     sign, side = as_float(1 if tail == "lower" else -1), as_int(_FAILED_SIDES[on_failure])
     if question == "probability":
-        return Task(question, traceable, inputs, sign * level, sign, side), jnp.isfinite(level) & inputs._validity().all()
+        return Task(question, traceable, inputs, sign * level, sign, side), jnp.isfinite(
+            level
+        ) & inputs._validity().all()
     turn = as_int(jnp.where(level > 0.5, -1, 1))  # the rare side of such a quantile is the other tail
     task = Task(question, traceable, inputs, jnp.minimum(level, 1 - level), turn * sign, turn * side)
     return task, (level > 0) & (level < 1) & inputs._validity().all()
@@ -135,16 +149,20 @@ def with_earlier_runs(asked: Question, x: np.ndarray, y: np.ndarray) -> Runs:
 def _with_room(runs: Runs, most_calls: int) -> Runs:
     traced = is_traced((runs.size, runs.calls))
     if not traced and runs.size > MAX_CALLS:
-        raise ValueError(f"there are {runs.size} earlier runs; a surrogate takes at most {MAX_CALLS}. Keep those nearest the tail")
+        raise ValueError(
+            f"there are {runs.size} earlier runs; a surrogate takes at most {MAX_CALLS}. Keep those nearest the tail"
+        )
     brought = len(runs.y) if traced else int(runs.size) - int(runs.calls)
     # Rounding the capacity up lets starts of similar size share a compilation.
     spare = max(most_calls + -(-brought // 128) * 128 - len(runs.y), 0)
-    return runs._replace(u=pad_rows(runs.u, len(runs.y) + spare), y=jnp.pad(runs.y, (0, spare), constant_values=jnp.nan))
+    return runs._replace(
+        u=pad_rows(runs.u, len(runs.y) + spare), y=jnp.pad(runs.y, (0, spare), constant_values=jnp.nan)
+    )
 
 
 def report(asked: Question, outcome: Outcome, runs: Runs) -> Result:
     problem = asked.problem
-    labels = asked.task.question, repr(asked.method), problem.tail, problem.on_failure, problem._names
+    labels = asked.task.question, asked.label, problem.tail, problem.on_failure, problem._names
     return _result(labels, asked.level, asked.task, asked.valid, outcome, runs)
 
 
@@ -164,12 +182,19 @@ def _result(labels: tuple[Any, ...], level: Array, task: Task, valid: Array, out
 
     def turned_back(estimate: Array, interval: Array) -> dict[str, Array]:
         if task.is_quantile:
-            estimate, interval = task.sign * estimate, jnp.where(task.sign > 0, interval, -interval[..., ::-1])
+            estimate, interval = (
+                task.sign * estimate,
+                jnp.where(task.sign > 0, interval, -interval[..., ::-1]),
+            )
         poison = jnp.where(void, jnp.nan, 1)  # a factor, so that derivatives are NaN too
         return {"estimate": poison * estimate, "interval": poison * interval}
 
     answer = turned_back(outcome.estimate, outcome.interval)
-    history = outcome.history or {"calls": runs.calls[None], "estimate": outcome.estimate[None], "interval": outcome.interval[None]}
+    history = outcome.history or {
+        "calls": runs.calls[None],
+        "estimate": outcome.estimate[None],
+        "interval": outcome.interval[None],
+    }
     design = Design(jnp.where(runs.used[:, None], task.inputs.to_physical(runs.u), jnp.nan), task.sign * runs.y)
     return Result(
         *labels,
@@ -183,12 +208,15 @@ def _result(labels: tuple[Any, ...], level: Array, task: Task, valid: Array, out
         _design=design,
         _size=runs.size,
         _history=history | turned_back(history["estimate"], history["interval"]),
-        _task=task,
+        _task=replace(task, guide=None),
         _evidence=outcome.evidence,
     )
 
 
-def warn_if_unconverged(result: Result, stacklevel: int) -> None:
-    if not is_traced(result.status) and int(result.status) != Status.CONVERGED:
-        name = Status(int(result.status)).name
-        warnings.warn(f"The {result.question} is not converged ({name}). {result.message}", ConvergenceWarning, stacklevel + 1)
+def warn_if_unconverged(question: str, status: Array, stacklevel: int) -> None:
+    if not is_traced(status) and (found := Status(int(status))) != Status.CONVERGED:
+        warnings.warn(
+            f"The {question} is not converged ({found.name}). {found.message}",
+            ConvergenceWarning,
+            stacklevel + 1,
+        )

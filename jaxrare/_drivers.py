@@ -63,7 +63,9 @@ def _loop(method: Method, key: Array, task: Task, model: TracedModel, runs: Runs
     states: tuple[Any, ...] = ()
     for stage in method._stages(task):
         start = _begin(stage, key, task, runs, states), runs
-        state, runs = lax.while_loop(lambda carry: valid & (carry[0].status == Status.RUNNING), partial(step, stage), start)
+        state, runs = lax.while_loop(
+            lambda carry: valid & (carry[0].status == Status.RUNNING), partial(step, stage), start
+        )
         states += (state,)
     return finish(method, task, states, runs), runs
 
@@ -98,6 +100,8 @@ def in_turn(fn: Callable[..., T]) -> Callable[..., T]:
 
 
 @jax.jit
-def compiled(method: Method, key: Array, task: Task, model: TracedModel, runs: Runs, valid: Array) -> tuple[Outcome, Runs]:
+def compiled(
+    method: Method, key: Array, task: Task, model: TracedModel, runs: Runs, valid: Array
+) -> tuple[Outcome, Runs]:
     """A whole study as one program. Nothing is run if ``valid`` is false."""
     return in_turn(partial(_loop, method))(key, task, model, runs, valid)

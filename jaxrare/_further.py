@@ -48,7 +48,7 @@ def exceedance(result: Result, threshold: ArrayLike | None = None, *, alpha: Arr
     """
     if threshold is not None and alpha is not None:
         raise ValueError("give threshold or alpha, not both")
-    evidence = _evidence(result, "exceedance", TangentPlane)
+    evidence = evidence_of(result, "exceedance", TangentPlane)
     if threshold is None and alpha is None:
         own = result.level if result.question == "quantile" else result.estimate
         alpha = jnp.geomspace(0.5, jnp.where(own > 0, jnp.minimum(own, 0.1), 1e-9) / 100, 24)
@@ -83,10 +83,10 @@ def _read(task: Task, evidence: Any, tail: Array, levels: Array) -> tuple[Array,
 def sensitivities(result: Result) -> Sensitivities:
     """Which inputs drive the event, from a result's surrogate or design point. It works for a black box too.
 
-    With correlated inputs the derivatives hold the Gaussian copula fixed. A `Conditional` input, or
-    one that is mapped through its ``icdf``, has an importance and no derivatives.
+    With correlated inputs the derivatives hold the Gaussian copula fixed. A `Conditional` input, one
+    from data, or one that is mapped through its ``icdf``, has an importance and no derivatives.
     """
-    evidence = _evidence(result, "sensitivities", WeightedRuns)
+    evidence = evidence_of(result, "sensitivities", WeightedRuns)
     found = _sensitivities(result._task, evidence)
     importance, derivatives = jax.tree.map(lambda part: jnp.where(_is_void(result), jnp.nan, part), found)
     names, marginals = result.names or range(len(importance)), result._task.inputs._marginals
@@ -107,15 +107,20 @@ def _sensitivities(task: Task, evidence: Any) -> tuple[Array, list[tuple[Array, 
     marginals = task.inputs._marginals
 
     def estimate(parameters: list[tuple[Array, ...]]) -> Array:
-        changed = (replace(old, parameters=new).prepared() if new else old for old, new in zip(marginals, parameters, strict=True))
+        changed = (
+            replace(old, parameters=new).prepared() if new else old
+            for old, new in zip(marginals, parameters, strict=True)
+        )
         x = replace(task.inputs, _marginals=tuple(changed)).to_physical(boundary.u)
         return factor * boundary.shares @ jnp.sum(gradients * x, axis=1)
 
-    derivatives = jax.grad(estimate)([item.parameters if isinstance(item, Marginal) else () for item in marginals])
+    derivatives = jax.grad(estimate)(
+        [item.parameters if isinstance(item, Marginal) and not item.has_steps else () for item in marginals]
+    )
     return boundary.shares @ ratio(effects, effects.sum(axis=1, keepdims=True)), derivatives
 
 
-def _evidence(result: Result, wanted: str, unsuitable: type) -> Any:
+def evidence_of(result: Result, wanted: str, *unsuitable: type) -> Any:
     if jnp.ndim(result.status):
         raise ValueError(f"{wanted} takes one result; for a batch, use jax.vmap")
     if result._task.inputs is None:

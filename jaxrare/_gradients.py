@@ -39,8 +39,12 @@ def _zero(method: Method, causes: tuple[Array, InputMap, TracedModel], task: Tas
 @partial(_zero.defjvp, symbolic_zeros=True)
 def _(method: Method, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     if not method._differentiable:
-        raise NotImplementedError(f"{type(method).__name__} has no derivative rule. FORM and the sampling methods have.")
+        raise NotImplementedError(
+            f"{type(method).__name__} has no derivative rule. FORM and the sampling methods have."
+        )
     causes, task, evidence = primals
+    if task.noise is not None:
+        raise NotImplementedError("the estimate of a StochasticProblem has no derivative rule")
     changes = jax.tree.leaves(tangents[0], is_leaf=lambda leaf: isinstance(leaf, SymbolicZero))
     moved = tuple(not isinstance(change, SymbolicZero) for change in changes)
     causes = jax.tree.map(lambda leaf: _first_order_only(leaf) if _is_real(leaf) else leaf, causes)
@@ -65,7 +69,9 @@ def _(primals: Any, tangents: Any) -> Any:
 
 
 @partial(jax.jit, static_argnums=0)
-def _slopes(moved: tuple[bool, ...], causes: tuple[Array, InputMap, TracedModel], task: Task, evidence: Any) -> list[Array]:
+def _slopes(
+    moved: tuple[bool, ...], causes: tuple[Array, InputMap, TracedModel], task: Task, evidence: Any
+) -> list[Array]:
     """The estimate's derivative with respect to each leaf of ``causes`` that moves."""
     boundary = find_boundary(task, evidence)
     leaves, structure = jax.tree.flatten(causes)
@@ -94,7 +100,11 @@ def _slopes(moved: tuple[bool, ...], causes: tuple[Array, InputMap, TracedModel]
 
     def add_run(row: Array, total: list[Array]) -> list[Array]:
         def slope() -> list[Array]:
-            return add(total, boundary.run_shares[row], slopes_of(lambda _, __, model: model.at(task, evidence._u[row])))  # type: ignore[index]
+            return add(
+                total,
+                boundary.run_shares[row],
+                slopes_of(lambda _, __, model: model.at(task, evidence._u[row])),
+            )  # type: ignore[index]
 
         return lax.cond(jnp.isfinite(evidence._y[row]), slope, lambda: total)
 

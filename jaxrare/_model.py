@@ -23,7 +23,9 @@ class TracedModel:
     @classmethod
     def of(cls, problem: Problem) -> "TracedModel":
         leaves, structure = jax.tree.flatten(problem.params)
-        numeric = [i for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array | np.ndarray | np.number | float | int)]
+        numeric = [
+            i for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array | np.ndarray | np.number | float | int)
+        ]
 
         def call(noise: tuple[Array, ...], x: Array, numbers: list[Array]) -> Array:
             merged = dict(enumerate(leaves)) | dict(zip(numeric, numbers, strict=True))
@@ -44,7 +46,11 @@ class TracedModel:
 
     def at(self, task: Task, u: Array, run: Array | int = 0) -> Array:
         """The lower-tail output at one point of standard space. A stochastic model's key follows from the run's index."""
-        noise = () if task.noise is None else (jax.random.fold_in(jax.random.wrap_key_data(task.noise, impl="threefry2x32"), run),)
+        noise = (
+            ()
+            if task.noise is None
+            else (jax.random.fold_in(jax.random.wrap_key_data(task.noise, impl="threefry2x32"), run),)
+        )
         return task.sign * self.program(noise, task.inputs.to_physical(u), self.params)
 
     @jax.jit
@@ -73,7 +79,9 @@ def _one_number(output: Any) -> Array:
     leaves = jax.tree.leaves(output)
     if len(leaves) != 1 or isinstance(output, dict) or jnp.size(leaves[0]) != 1:
         shape = f"shape {output.shape}" if hasattr(output, "shape") else f"a {type(output).__name__}"
-        raise ValueError(f"the model must return one scalar for one point, not {shape}; reduce a vector with min or max")
+        raise ValueError(
+            f"the model must return one scalar for one point, not {shape}; reduce a vector with min or max"
+        )
     if jnp.iscomplexobj(leaves[0]):
         raise ValueError("the model must return a real number, not a complex one")
     return as_float(leaves[0]).reshape(())

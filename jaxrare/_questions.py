@@ -20,7 +20,9 @@ from jaxrare.methods._base import Method, Outcome, Runs
 from jaxrare.methods._stochastic_is import StochasticIS
 
 
-def quantile(key: Array, problem: Problem, alpha: ArrayLike, *, method: Method | None = None, start: Any = None) -> Result:
+def quantile(
+    key: Array, problem: Problem, alpha: ArrayLike, *, method: Method | None = None, start: Any = None
+) -> Result:
     """The output that is passed with probability ``alpha``, in the problem's tail.
 
     It works under `jit`, `vmap` and `grad`. Outside them, bad arguments raise before any model
@@ -53,7 +55,9 @@ def _under_transformation(tree: Any) -> bool:
     return is_traced((tree, jnp.zeros(())))  # under jit even a new constant is traced
 
 
-def pose_outside_jax(question: str, key: Array, problem: Problem, level: Any, method: Method | None, start: Any) -> Question:
+def pose_outside_jax(
+    question: str, key: Array, problem: Problem, level: Any, method: Method | None, start: Any
+) -> Question:
     if _under_transformation((key, problem, level, start)):
         raise TypeError(
             "a BlackBox cannot run under jit, vmap, grad or replicate. Loop over the keys or values in Python, "
@@ -67,7 +71,7 @@ def _answer(question: str, key: Array, problem: Problem, level: ArrayLike, metho
         result = problem.model._answer(pose_outside_jax(question, key, problem, level, method, start))
     else:
         result = _answer_in_jax(_pose(question, key, problem, level, method, start))
-    warn_if_unconverged(result, stacklevel=3)
+    warn_if_unconverged(question, result.status, stacklevel=3)
     return result
 
 

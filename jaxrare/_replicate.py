@@ -44,5 +44,7 @@ def _map_keys(program: Program, keys: Array, batch_size: int, devices: int) -> A
 
     if devices > 1:
         mesh, split = Mesh(np.array(jax.local_devices()[:devices]), ("seeds",)), PartitionSpec("seeds")
-        on_device = jax.shard_map(on_device, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False)
+        on_device = jax.shard_map(
+            on_device, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+        )
     return jax.tree.map(lambda leaf: leaf[:count], on_device(program, keys))

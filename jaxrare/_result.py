@@ -95,6 +95,13 @@ class Result:
         """The final `jaxrare.surrogate.Surrogate`, or None if the method has none."""
         return self._evidence if hasattr(self._evidence, "predict") else None
 
+    @property
+    def weighted_sample(self) -> tuple[Array, Array]:
+        """For a sampling method: the outputs and weights behind the estimate, as `quantile_interval` takes them."""
+        if not hasattr(self._evidence, "log_weights") or self._evidence.families is not None:
+            raise ValueError(f"{self.method} draws no independent weighted sample")
+        return self._task.sign[..., None] * self._evidence.y, jax.numpy.exp(self._evidence.log_weights)
+
     def _is_single(self) -> bool:
         return not is_traced(self) and np.ndim(self.status) == 0
 
@@ -106,9 +113,9 @@ class Result:
             "question": self.question,
             "method": self.method,
             "tail": self.tail,
-            **{name: _plain(getattr(self, name)) for name in figures},
+            **{name: plain(getattr(self, name)) for name in figures},
             "status": np.asarray(names).tolist(),
-            "details": {name: _plain(value) for name, value in self.details.items()},
+            "details": {name: plain(value) for name, value in self.details.items()},
         }
 
     def __repr__(self) -> str:
@@ -132,6 +139,6 @@ class Result:
         return "\n".join([f"{asked}, by {self.method}", *(f"  {name:<13} {text}" for name, text in rows.items())])
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     array = np.asarray(value)
     return np.where(np.isfinite(array), array.astype(object), None).tolist()  # type: ignore[call-overload]

@@ -34,7 +34,11 @@ class Settings:
 
     def __repr__(self) -> str:
         defaults = {item.name: item.default for item in fields(self)}  # type: ignore[arg-type]
-        changed = [f"{k}={v!r}" for k, v in self._values().items() if repr(v) != repr(defaults[k])]
+        changed = [
+            f"{k}={getattr(v, '__name__', None) or repr(v)}"
+            for k, v in self._values().items()
+            if repr(v) != repr(defaults[k])
+        ]
         return f"{type(self).__name__}({', '.join(changed)})"
 
     def _require_counts(self, *names: str, least: int = 1, most: float = math.inf) -> None:

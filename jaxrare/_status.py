@@ -20,6 +20,8 @@ class Status(IntEnum):
     TAIL_OUT_OF_REACH = 11
     INVALID_ARGUMENT = 12
     NUMERICAL_BREAKDOWN = 13
+    SHORT_OF_PILOT_LEVEL = 14
+    POOR_MIXING = 15
 
     @property
     def message(self) -> str:
@@ -70,6 +72,12 @@ _MESSAGES = {
     Status.INVALID_ARGUMENT: (
         "A traced argument is invalid: the level, a distribution's parameter, the correlation or the "
         "start. Make the same call outside jit and vmap for an error that names it."
+    ),
+    Status.SHORT_OF_PILOT_LEVEL: (
+        "The quantile lies short of the pilot level y_0, where the sample was not aimed. Set a less extreme pilot_level."
+    ),
+    Status.POOR_MIXING: (
+        "The Bayesian surrogate's chains did not mix, so its error bars are in doubt. Raise its warmup and samples."
     ),
     Status.NUMERICAL_BREAKDOWN: "The arithmetic broke down. Use float64, and look for overflow in the outputs.",
 }

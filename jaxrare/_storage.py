@@ -20,7 +20,8 @@ from jaxrare.inputs._marginal import Marginal
 from jaxrare.methods._base import Task
 from jaxrare.methods._form import TangentPlane
 from jaxrare.methods._sample import WeightedRuns
-from jaxrare.surrogate import Kriging, Surrogate
+from jaxrare.surrogate import BayesianKriging, Kriging, Surrogate
+from jaxrare.surrogate._bayesian import Draws
 from jaxrare.surrogate._chart import Chart
 from jaxrare.surrogate._kriging import Fit
 
@@ -29,7 +30,21 @@ FORMAT, VERSION = "jaxrare result", 1
 # These names, and the fields of these types, are the format: a change needs a new version and a migration.
 _TYPES: dict[str, Any] = {
     kind.__name__: kind
-    for kind in (Result, Design, Task, InputMap, Marginal, Surrogate, Kriging, Fit, Chart, WeightedRuns, TangentPlane)
+    for kind in (
+        Result,
+        Design,
+        Task,
+        InputMap,
+        Marginal,
+        Surrogate,
+        Kriging,
+        Fit,
+        Chart,
+        BayesianKriging,
+        Draws,
+        WeightedRuns,
+        TangentPlane,
+    )
 }
 
 
@@ -57,7 +72,10 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
             raise _NotData
         names = getattr(value, "_fields", None) or [field.name for field in dataclasses.fields(value)]
         try:
-            return {"type": type(value).__name__, "fields": {name: encode(getattr(value, name)) for name in names}}
+            return {
+                "type": type(value).__name__,
+                "fields": {name: encode(getattr(value, name)) for name in names},
+            }
         except _NotData:
             if isinstance(value, InputMap):
                 return None  # load(path, problem=) puts it back

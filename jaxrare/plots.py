@@ -10,15 +10,18 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from jaxrare import _further
+from jaxrare._anova import anova
 from jaxrare._numerics import Z95, map_chunks
 from jaxrare._result import Result
 
 try:
     from matplotlib import pyplot
 except ImportError as error:
-    raise ImportError('plots need matplotlib: pip install matplotlib, or install jaxrare with its "plot" extra') from error
+    raise ImportError(
+        'plots need matplotlib: pip install matplotlib, or install jaxrare with its "plot" extra'
+    ) from error
 
-__all__ = ["convergence", "exceedance", "leave_one_out", "limit_state"]
+__all__ = ["convergence", "discrepancy", "exceedance", "leave_one_out", "limit_state", "main_effects"]
 
 _BLUE, _RED = "#1f5fa8", "#c8372d"
 
@@ -61,9 +64,11 @@ def limit_state(result: Result, ax: Any = None) -> Any:
     if (count := result.design.x.shape[-1]) != 2:
         raise ValueError(f"the limit state can be drawn for 2 inputs, and this problem has {count}")
     ax = _axes(ax, result, needs_surrogate=True)
-    _further._evidence(result, "this plot", type(None))
+    _further.evidence_of(result, "this plot")
     surrogate, (_, y) = result.surrogate, result.design
-    threshold, rarity = (result.estimate, result.level) if result.question == "quantile" else (result.level, result.estimate)
+    threshold, rarity = (
+        (result.estimate, result.level) if result.question == "quantile" else (result.level, result.estimate)
+    )
     u, emulator = np.asarray(surrogate._u)[: len(y)], surrogate._emulator()
     edge = max(np.abs(u).max() + 0.5, np.clip(-ndtri(rarity), 0, 8) + 1.5)
     axis = np.linspace(-edge, edge, 301)
@@ -73,14 +78,25 @@ def limit_state(result: Result, ax: Any = None) -> Any:
     ax.figure.colorbar(doubt, ax=ax, label="chance of misclassification")
     ax.contour(axis, axis, scores * np.reshape(sd, scores.shape), [0], colors="black", linewidths=1)
     inside, failed = (y < threshold if result.tail == "lower" else y > threshold), ~np.isfinite(y)
-    kinds = (~inside & ~failed, "o", _BLUE, "safe run"), (inside & ~failed, "^", _RED, "run in the tail"), (failed, "x", "black", "failed run")
+    kinds = (
+        (~inside & ~failed, "o", _BLUE, "safe run"),
+        (inside & ~failed, "^", _RED, "run in the tail"),
+        (failed, "x", "black", "failed run"),
+    )
     for members, marker, colour, label in kinds:
         if members.any():
             ax.scatter(*u[members].T, s=16, marker=marker, color=colour, label=label, zorder=3)
     ax.plot([], [], color="black", linewidth=1, label="limit state")
     first, second = result.names or ("input 0", "input 1")
     ax.set(xlabel=f"{first} (standard normal)", ylabel=f"{second} (standard normal)")
-    ax.legend(fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False, columnspacing=0.8)
+    ax.legend(
+        fontsize="small",
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        ncols=4,
+        frameon=False,
+        columnspacing=0.8,
+    )
     return ax
 
 
@@ -103,7 +119,7 @@ def exceedance(result: Result, ax: Any = None) -> Any:
 def leave_one_out(result: Result, ax: Any = None) -> Any:
     """Each run's output against its prediction from the other runs, with 95% bars."""
     ax, y = _axes(ax, result, needs_surrogate=True), result.design.y
-    _further._evidence(result, "this plot", type(None))
+    _further.evidence_of(result, "this plot")
     mean, sd = (np.asarray(part)[: len(y)] for part in result.surrogate.leave_one_out())
     ax.errorbar(y, mean, Z95 * sd, fmt="o", color=_BLUE, markersize=3, linewidth=0.8)
     finite = y[np.isfinite(y)]
@@ -113,3 +129,54 @@ def leave_one_out(result: Result, ax: Any = None) -> Any:
     ax.set(xlim=limits, ylim=limits, xlabel="output", ylabel="predicted from the other runs")
     ax.set_title(f"{covered} of {len(finite)} runs within their 95% bars", fontsize="medium")
     return ax
+
+
+def discrepancy(result: Result, ax: Any = None) -> Any:
+    """For `SequentialDesign`: box plots of -|mean - threshold| / sd over its Monte Carlo set. They fall as it converges."""
+    if "discrepancy_50" not in result.details:
+        raise ValueError(f"this plot is for SequentialDesign, not {result.method}")
+    ax, history = _axes(ax, result), result.history
+    parts = {"whislo": 5, "q1": 25, "med": 50, "q3": 75, "whishi": 95}
+    boxes = [
+        {part: history[f"discrepancy_{percent}"][row] for part, percent in parts.items()} | {"fliers": [closest]}
+        for row, closest in enumerate(history["discrepancy_100"])
+    ]
+    ax.bxp(
+        boxes,
+        history["calls"],
+        widths=0.6,
+        manage_ticks=False,
+        medianprops={"color": _RED},
+        flierprops={"marker": "."},
+    )
+    ax.set_yscale("symlog", linthresh=1)
+    ax.xaxis.set_major_locator(pyplot.MaxNLocator(integer=True))
+    ax.set(xlabel="model calls", ylabel="-|mean - threshold| / sd", ylim=(None, 0.3))
+    ax.set_title("whiskers at 5% and 95%, a dot at the least certain point", fontsize="medium")
+    return ax
+
+
+def main_effects(result: Result, axes: Any = None) -> Any:
+    """One panel an input: its main effect with a 95% band, and its share of the variance. ``axes`` has one for each."""
+    found = anova(result)
+    if axes is None:
+        columns = min(len(found.main), 4)
+        rows = -(-len(found.main) // columns)
+        grid = pyplot.subplots(
+            rows,
+            columns,
+            figsize=(2.8 * columns, 2.7 * rows),
+            sharey=True,
+            squeeze=False,
+            layout="constrained",
+        )
+        axes, spare = np.split(grid[1].ravel(), [len(found.main)])
+        for ax in spare:
+            ax.remove()
+    for ax, (name, (x, mean, sd)) in zip(np.ravel(axes), found.effects.items(), strict=True):
+        ax.fill_between(x, mean - Z95 * sd, mean + Z95 * sd, color=_BLUE, alpha=0.2, linewidth=0)
+        ax.plot(x, mean, color=_BLUE)
+        ax.set(xlabel=name if result.names else f"input {name}")
+        ax.set_title(f"{max(float(found.main[name]), 0):.1%} of the variance", fontsize="medium")
+    np.ravel(axes)[0].set_ylabel("mean output")
+    return axes

@@ -96,7 +96,10 @@ def test_constructors_give_the_stated_mean_and_sd(make):
 
 def test_our_distributions_are_whole_numpyro_distributions():
     x = np.array([0.5, 1.5, 3.0, 12.0])
-    pairs = (inputs.GEV(1, 2, -0.2), stats.genextreme(0.2, 1, 2)), (inputs.Triangular(1, 2, 5), stats.triang(0.25, 1, 4))
+    pairs = (
+        (inputs.GEV(1, 2, -0.2), stats.genextreme(0.2, 1, 2)),
+        (inputs.Triangular(1, 2, 5), stats.triang(0.25, 1, 4)),
+    )
     for ours, scipys in pairs:
         np.testing.assert_allclose(ours.log_prob(x), scipys.logpdf(x), rtol=1e-9)
         np.testing.assert_allclose(ours.cdf(x), scipys.cdf(x), rtol=1e-9)

@@ -29,7 +29,15 @@ def test_quantile_equals_the_full_sort(size):
     rng = np.random.default_rng(1)
     u = 2.5 * rng.normal(size=size)
     weights = stats.norm.pdf(u) / stats.norm.pdf(u, scale=2.5)
-    for values in (u, np.round(u), np.round(u, 2) * 1e-200, np.sinh(30 * u), np.maximum(u, 0), 1e9 + u, 0 * u):
+    for values in (
+        u,
+        np.round(u),
+        np.round(u, 2) * 1e-200,
+        np.sinh(30 * u),
+        np.maximum(u, 0),
+        1e9 + u,
+        0 * u,
+    ):
         for alpha in (1e-30, 1e-9, 1e-3, 0.4, *rng.uniform(size=3), 5.0):
             found = estimators.quantile(values, np.log(weights), alpha)
             if alpha < 1:
@@ -73,7 +81,7 @@ def test_the_ball_is_the_normal_less_its_far_points():
 
 def test_latin_hypercube_is_stratified_and_spread():
     design = np.asarray(sampling.latin_hypercube(KEY, 20, 3))
-    assert (np.sort(np.floor(20 * design), axis=0).T == np.arange(20)).all()
+    assert (np.arange(20) == np.sort(np.floor(20 * design), axis=0).T).all()
     plain = [pdist(stats.qmc.LatinHypercube(3, seed=seed).random(20)).min() for seed in range(100)]
     assert pdist(design).min() > np.quantile(plain, 0.9)
 
@@ -86,7 +94,9 @@ def test_mixture_from_a_wide_search_finds_a_region_behind_a_kink():
     mixture = sampling.fit_mixture(KEY, points, jnp.ones(512))
     u, log_weights = mixture.sample(KEY, 50_000)
     parts = zip(mixture.shares, mixture.means, mixture.factors, strict=True)
-    density = sum(share * stats.multivariate_normal(mean, factor @ factor.T).pdf(u[:9]) for share, mean, factor in parts)
+    density = sum(
+        share * stats.multivariate_normal(mean, factor @ factor.T).pdf(u[:9]) for share, mean, factor in parts
+    )
     np.testing.assert_allclose(mixture.log_density(u[:9]), np.log(density))
     found = estimators.probability(margin(u) < 0, log_weights)
     assert found.cov < 0.015 and abs(found.estimate / (2 * stats.norm.sf(5)) - 1) < 4 * found.cov

@@ -29,7 +29,11 @@ def tinygp_twin(fit, kernel, x=X, trend_variance=0.0):
     [
         (SIMPLE, MATERN, 0.0),
         (ORDINARY, MATERN, 1e7),  # an unknown constant trend is the limit of a wide prior on it
-        (Kriging(trend="zero", kernel=kernels.Matern32()), kernels.Matern32(distance=kernels.L2Distance()), 0.0),
+        (
+            Kriging(trend="zero", kernel=kernels.Matern32()),
+            kernels.Matern32(distance=kernels.L2Distance()),
+            0.0,
+        ),
     ],
 )
 def test_chunked_prediction_matches_tinygp(settings, kernel, trend_variance):
@@ -59,7 +63,9 @@ def test_leave_one_out_matches_leaving_one_out():
     for row in (0, 17):
         rest = np.arange(len(Y)) != row
         twin = tinygp_twin(fit, MATERN, X[rest], 1e7).condition(Y[rest], X[row, None], diag=0.0).gp
-        np.testing.assert_allclose([Y[row] - residuals[row], variances[row]], [twin.mean[0], twin.variance[0]], rtol=1e-4)
+        np.testing.assert_allclose(
+            [Y[row] - residuals[row], variances[row]], [twin.mean[0], twin.variance[0]], rtol=1e-4
+        )
 
 
 def test_padding_changes_no_value_and_no_gradient():
@@ -75,7 +81,10 @@ def test_padding_changes_no_value_and_no_gradient():
 
     length, mask = np.array([1.0, 60.0]), np.arange(40) < 24
     x, y = np.vstack([X, NEW[:16]]), np.append(Y, np.full(16, 7.0))
-    padded, expected = jax.jit(jax.value_and_grad(loss))(length, x, y, mask), jax.jit(jax.value_and_grad(plain))(length)
+    padded, expected = (
+        jax.jit(jax.value_and_grad(loss))(length, x, y, mask),
+        jax.jit(jax.value_and_grad(plain))(length),
+    )
     np.testing.assert_allclose(np.append(*padded), np.append(*expected), rtol=1e-6)
     fits = ORDINARY.fit(KEY, x, y, mask), ORDINARY.fit(KEY, X, Y)
     np.testing.assert_allclose(fits[0].predict(NEW), fits[1].predict(NEW), rtol=1e-6)
@@ -91,18 +100,25 @@ def test_duplicates_constants_and_units_do_not_break_the_fit(settings):
         assert (variance < 1e-6).all()
     mean = settings.fit(KEY, X, Y).predict(NEW)[0]
     for factor in (1e-9, 1e9):
-        np.testing.assert_allclose(settings.fit(KEY, X / factor, factor * Y).predict(NEW / factor)[0], factor * mean, rtol=1e-5)
+        np.testing.assert_allclose(
+            settings.fit(KEY, X / factor, factor * Y).predict(NEW / factor)[0], factor * mean, rtol=1e-5
+        )
 
 
 def test_the_blend_is_a_mixture_of_matern_kernels():
     r, weights = np.array([0.1, 1.0, 7.0]), np.array([0.1, 0.2, 0.3, 0.4])
     parts = [2 ** (1 - nu) / special.gamma(nu) * r**nu * special.kv(nu, r) for nu in (0.5, 1.5, 2.5, 8.5)]
     polynomial = blend_polynomial(jnp.log(weights[:3] / weights[3]))
-    np.testing.assert_allclose(correlation("blend", jnp.zeros((1, 1)), r[:, None] / 5**0.5, polynomial)[0], weights @ parts)
+    np.testing.assert_allclose(
+        correlation("blend", jnp.zeros((1, 1)), r[:, None] / 5**0.5, polynomial)[0], weights @ parts
+    )
 
 
 @pytest.mark.parametrize("bend", [-8.0, 0.0, 30.0])
 def test_the_warp_is_a_rising_bijection(bend):
-    warp, y = Warp.of(jnp.array([1.0, 2.0, 5.0]), jnp.ones(3, bool), True, jnp.array(bend)), jnp.linspace(-20, 20, 81)
+    warp, y = (
+        Warp.of(jnp.array([1.0, 2.0, 5.0]), jnp.ones(3, bool), True, jnp.array(bend)),
+        jnp.linspace(-20, 20, 81),
+    )
     assert (np.diff(warp.forward(y)) > 0).all()
     np.testing.assert_allclose(warp.inverse(warp.forward(y)), y, atol=1e-9)

@@ -255,9 +255,7 @@ def wave_resonance():
 
     inputs = {
         "height": dist.Weibull(2.8, 1.5),
-        "period": Conditional(
-            lambda x: dist.LogNormal(log_period_mean(x["height"]), log_period_sd(x["height"]))
-        ),
+        "period": Conditional(lambda x: dist.LogNormal(log_period_mean(x["height"]), log_period_sd(x["height"]))),
     }
     return Case(Problem(model, inputs, tail="upper"), 8.5, tail_probability)
 

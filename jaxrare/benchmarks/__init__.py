@@ -1,5 +1,6 @@
 """Test problems with reference values. Each function returns a `Benchmark`."""
 
+from jaxrare.benchmarks._floor import floor, joist_stiffness_data
 from jaxrare.benchmarks._papers import (
     Benchmark,
     borehole,
@@ -10,14 +11,20 @@ from jaxrare.benchmarks._papers import (
     short_column,
     single_region,
 )
+from jaxrare.benchmarks._stochastic import pan_example, pan_exceedance, wind_turbine
 
 __all__ = [
     "Benchmark",
     "borehole",
     "cantilever",
     "damped_oscillator",
+    "floor",
     "four_branch",
+    "joist_stiffness_data",
     "oscillator",
+    "pan_example",
+    "pan_exceedance",
     "short_column",
     "single_region",
+    "wind_turbine",
 ]

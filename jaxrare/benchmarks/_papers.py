@@ -72,7 +72,14 @@ def oscillator() -> Benchmark:
         stiffness = x["c1"] + x["c2"]
         return 3 * x["r"] - jnp.abs(2 * x["F1"] / stiffness * jnp.sin(jnp.sqrt(stiffness / x["m"]) * x["t1"] / 2))
 
-    moments = {"m": (1, 0.05), "c1": (1, 0.1), "c2": (0.1, 0.01), "r": (0.5, 0.05), "F1": (0.45, 0.075), "t1": (1, 0.2)}
+    moments = {
+        "m": (1, 0.05),
+        "c1": (1, 0.1),
+        "c2": (0.1, 0.01),
+        "r": (0.5, 0.05),
+        "F1": (0.45, 0.075),
+        "t1": (1, 0.2),
+    }
     inputs = {name: dist.Normal(float(mean), sd) for name, (mean, sd) in moments.items()}
     return Benchmark(Problem(model, inputs), 0.0, 1.5145e-8, 0.18267)
 
@@ -132,5 +139,9 @@ def short_column() -> Benchmark:
         width, depth = 3, 10
         return 1 - 4 * x["moment"] / (width * depth**2 * x["yield"]) - (x["force"] / (width * depth * x["yield"])) ** 2
 
-    inputs = {"moment": dist.Normal(2000.0, 400.0), "force": dist.Normal(500.0, 100.0), "yield": dist.LogNormal(5.0, 0.5)}
+    inputs = {
+        "moment": dist.Normal(2000.0, 400.0),
+        "force": dist.Normal(500.0, 100.0),
+        "yield": dist.LogNormal(5.0, 0.5),
+    }
     return Benchmark(Problem(model, inputs), 0.0, 2.496e-3)

@@ -27,7 +27,9 @@ def run(arguments: Namespace) -> Exit:
         model = file.model()
         with file.executor(arguments.workers) as executor:
             kind = jaxrare.StochasticProblem if file.stochastic else jaxrare.Problem
-            problem = kind(jaxrare.BlackBox(model, executor=executor, journal=file.journal), file.inputs, **file.options)
+            problem = kind(
+                jaxrare.BlackBox(model, executor=executor, journal=file.journal), file.inputs, **file.options
+            )
             result = getattr(jaxrare, file.question)(file.key, problem, file.level, method=file.method)
     return _report(result, arguments)
 
@@ -45,7 +47,10 @@ def ask(arguments: Namespace) -> Exit:
     with target.open("w", encoding="utf-8", newline="") if target else contextlib.nullcontext(sys.stdout) as output:
         write_table(output, [id_name, *["seed"] * file.stochastic, *file.inputs, y_name], rows)
     finished = f"The study is finished. For its result, tell any of its tables again: jaxrare tell {file.path} FILE.csv"
-    print(f"{len(rows)} runs wait. Fill in the column {y_name}, then: jaxrare tell" if rows else finished, file=sys.stderr)
+    print(
+        f"{len(rows)} runs wait. Fill in the column {y_name}, then: jaxrare tell" if rows else finished,
+        file=sys.stderr,
+    )
     return Exit.DONE
 
 
@@ -62,7 +67,10 @@ def tell(arguments: Namespace) -> Exit:
     ids = table.numbers(id_name).tolist() if by_id else [None] * len(x)
     study._record([f"{table.path}, line {line}" for line in table.lines], ids, x, table.numbers(y_name, failures=True))
     if not study.done:
-        print(f"{len(x)} outputs read, {len(study._open_runs())} runs wait. Next: jaxrare ask {file.path}", file=sys.stderr)
+        print(
+            f"{len(x)} outputs read, {len(study._open_runs())} runs wait. Next: jaxrare ask {file.path}",
+            file=sys.stderr,
+        )
     return _report(study.result(), arguments)
 
 
@@ -74,6 +82,7 @@ def plot(arguments: Namespace) -> Exit:
         "limit-state": has_surrogate and result.design.x.shape[-1] == 2,
         "exceedance": has_surrogate or isinstance(result._evidence, WeightedRuns),
         "leave-one-out": has_surrogate,
+        "discrepancy": "discrepancy_50" in result.details,
     }
     kinds = arguments.kind or [kind for kind in PLOTS if applies.get(kind, True)]
     rows, columns = math.ceil(len(kinds) / 2), min(len(kinds), 2)
@@ -93,7 +102,11 @@ def interval(arguments: Namespace) -> Exit:
     options = {name: getattr(arguments, name) for name in ("tail", "method", "level", "batches")}
     weights = table.numbers(arguments.weight_column) if weighted else np.ones(len(y))
     found = jaxrare.quantile_interval(y, weights, arguments.alpha, key=jax.random.key(arguments.seed), **options)
-    print(json.dumps(found.to_dict() | options | {"alpha": arguments.alpha, "samples": len(y)}) if arguments.json else found)
+    print(
+        json.dumps(found.to_dict() | options | {"alpha": arguments.alpha, "samples": len(y)})
+        if arguments.json
+        else found
+    )
     return Exit.DONE if found.converged else Exit.NOT_CONVERGED
 
 
@@ -105,7 +118,9 @@ def _study_file(arguments: Namespace) -> StudyFile:
 
 def _by_hand(file: StudyFile) -> jaxrare.Study:
     options = file.options | {file.level_name: file.level}
-    return jaxrare.Study(file.key, file.inputs, method=file.method, journal=file.journal, stochastic=file.stochastic, **options)
+    return jaxrare.Study(
+        file.key, file.inputs, method=file.method, journal=file.journal, stochastic=file.stochastic, **options
+    )
 
 
 def _own_columns(file: StudyFile) -> list[str]:
@@ -121,7 +136,9 @@ def _report(result: jaxrare.Result, arguments: Namespace) -> Exit:
     if result.status != jaxrare.Status.RUNNING and not isinstance(result._evidence, WeightedRuns | None):
         found = jax.tree.map(float, jaxrare.sensitivities(result))
         ranked = sorted(found.importance, key=lambda name: -found.importance[name])
-        drivers = {name: {"importance": found.importance[name], "derivatives": found.derivatives[name]} for name in ranked}
+        drivers = {
+            name: {"importance": found.importance[name], "derivatives": found.derivatives[name]} for name in ranked
+        }
         drivers = drivers if np.isfinite(jax.tree.leaves(drivers)).all() else {}
     if arguments.json:
         print(json.dumps(result.to_dict() | {"sensitivities": drivers or None}, allow_nan=False))

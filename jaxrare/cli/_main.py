@@ -15,7 +15,7 @@ from typing import Any
 
 import jaxrare
 
-PLOTS = "convergence", "limit-state", "exceedance", "leave-one-out"
+PLOTS = "convergence", "limit-state", "exceedance", "leave-one-out", "discrepancy"
 INTERVALS = "sectioning-batching", "batching", "sectioning", "theoretical", "bootstrap", "jackknife"
 
 
@@ -45,7 +45,9 @@ def _parser() -> argparse.ArgumentParser:
         if reports:
             sub.add_argument("--json", action="store_true", help="print the result as JSON")
         if study and reports:
-            sub.add_argument("--save", type=Path, metavar="FILE", help="save the result, for jaxrare plot or jaxrare.load")
+            sub.add_argument(
+                "--save", type=Path, metavar="FILE", help="save the result, for jaxrare plot or jaxrare.load"
+            )
         return sub
 
     init = command("init", "write a commented study that runs, and its model")
@@ -115,7 +117,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             return getattr(importlib.import_module("jaxrare.cli._commands"), arguments.command)(arguments)
     except KeyboardInterrupt:
-        print("\njaxrare: interrupted. The finished runs are in the journal, and the same command resumes", file=sys.stderr)
+        print(
+            "\njaxrare: interrupted. The finished runs are in the journal, and the same command resumes",
+            file=sys.stderr,
+        )
         return Exit.INTERRUPTED
     except (ValueError, TypeError, ImportError, OSError) as error:
         text = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else error

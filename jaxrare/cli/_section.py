@@ -10,7 +10,14 @@ from typing import Any
 
 from jaxrare.simulators._text import decode
 
-_KINDS = {float: "a number", int: "a whole number", str: "text in quotes", list: "a list", dict: "a table", bool: "true or false"}
+_KINDS = {
+    float: "a number",
+    int: "a whole number",
+    str: "text in quotes",
+    list: "a list",
+    dict: "a table",
+    bool: "true or false",
+}
 REQUIRED: Any = object()
 
 

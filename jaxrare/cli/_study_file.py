@@ -85,11 +85,16 @@ class StudyFile:
         self.journal = journal or path.parent / self._run.get("journal", str, f"{path.stem}.journal.jsonl")
 
     def _read_method(self, section: Section) -> Method:
-        kind = getattr(jaxrare, section.choice("name", _METHODS, "StochasticIS" if self.stochastic else "ActiveKriging"))
+        kind = getattr(
+            jaxrare, section.choice("name", _METHODS, "StochasticIS" if self.stochastic else "ActiveKriging")
+        )
         keys = [field.name for field in dataclasses.fields(kind) if field.name not in ("surrogate", "exceedance")]
         section.allow("name", *keys)
         if self.question not in kind._questions:
-            raise section.error("name", f"{kind.__name__} cannot estimate a {self.question}. Change it, or goal.{self.level_name}")
+            raise section.error(
+                "name",
+                f"{kind.__name__} cannot estimate a {self.question}. Change it, or goal.{self.level_name}",
+            )
         values = {key: section.get(key, object) for key in keys if key in section}
         with section.blamed():
             return kind(**{key: value.lower() if isinstance(value, str) else value for key, value in values.items()})

@@ -12,7 +12,6 @@ from jaxrare import inputs
 from jaxrare.cli._section import Section
 from jaxrare.simulators._tables import read_table
 
-
 _FORMS: dict[str, tuple[Callable[..., Any], ...]] = {
     "normal": (lambda mean, sd: dist.Normal(mean, sd),),
     "lognormal": (inputs.lognormal, lambda log_mean, log_sd: dist.LogNormal(log_mean, log_sd)),
@@ -21,7 +20,11 @@ _FORMS: dict[str, tuple[Callable[..., Any], ...]] = {
     "exponential": (lambda mean: dist.Exponential(1 / mean), lambda rate: dist.Exponential(rate)),
     "gumbel": (inputs.gumbel, lambda loc, scale: dist.Gumbel(loc, scale)),
     "weibull": (inputs.weibull, lambda scale, shape: dist.Weibull(scale, shape)),
-    "gamma": (inputs.gamma, lambda shape, rate: dist.Gamma(shape, rate), lambda shape, scale: dist.Gamma(shape, 1 / scale)),
+    "gamma": (
+        inputs.gamma,
+        lambda shape, rate: dist.Gamma(shape, rate),
+        lambda shape, scale: dist.Gamma(shape, 1 / scale),
+    ),
     "beta": (lambda alpha, beta: dist.Beta(alpha, beta),),
     "student-t": (lambda df, loc=0.0, scale=1.0: dist.StudentT(df, loc, scale),),
     "logistic": (lambda loc, scale: dist.Logistic(loc, scale),),
@@ -73,7 +76,9 @@ def _from_data(table: Section, kind: str, name: str) -> dist.Distribution:
     data = data[~np.isnan(data)]
     if kind == "empirical":
         return inputs.Empirical(data)
-    return inputs.weibull_tail(data, tail_share=table.get("tail_share", float, 0.1), parameters=table.get("parameters", int, 2))
+    return inputs.weibull_tail(
+        data, tail_share=table.get("tail_share", float, 0.1), parameters=table.get("parameters", int, 2)
+    )
 
 
 def read_correlation(section: Section, marginals: dict[str, dist.Distribution]) -> np.ndarray | None:
@@ -86,7 +91,13 @@ def read_correlation(section: Section, marginals: dict[str, dist.Distribution]) 
         if key == "matrix":
             matrix = np.array(section.get(key, list), float)
         for pair in section.get("pairs", list, []):
-            if not (isinstance(pair, list) and len(pair) == 3 and pair[0] in names and pair[1] in names and pair[0] != pair[1]):
+            if not (
+                isinstance(pair, list)
+                and len(pair) == 3
+                and pair[0] in names
+                and pair[1] in names
+                and pair[0] != pair[1]
+            ):
                 raise ValueError(f"{pair!r} must be two of the names {names} and then their correlation")
             first, second = names.index(pair[0]), names.index(pair[1])
             if matrix[first, second] not in (0, pair[2]):

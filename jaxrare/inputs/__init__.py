@@ -1,10 +1,20 @@
 """Random inputs, and their map from and to independent standard normals."""
 
-from jaxrare.inputs._distributions import GEV, Triangular, TruncatedRayleigh, gamma, gumbel, lognormal, weibull
+from jaxrare.inputs._distributions import (
+    GEV,
+    Triangular,
+    TruncatedRayleigh,
+    gamma,
+    gumbel,
+    lognormal,
+    weibull,
+)
+from jaxrare.inputs._from_data import Empirical, weibull_tail
 from jaxrare.inputs._map import InputMap, input_map
 
 __all__ = [
     "GEV",
+    "Empirical",
     "InputMap",
     "Triangular",
     "TruncatedRayleigh",
@@ -13,4 +23,5 @@ __all__ = [
     "input_map",
     "lognormal",
     "weibull",
+    "weibull_tail",
 ]

@@ -1,5 +1,6 @@
 """Distributions that numpyro lacks, and constructors from an engineer's mean and sd."""
 
+from functools import cache
 from typing import Any, ClassVar
 
 import jax
@@ -15,6 +16,13 @@ from numpyro.distributions import constraints
 from jaxrare._numerics import as_float, is_traced
 from jaxrare.inputs._families import FAMILIES
 
+_gradient = cache(jax.grad)
+
+
+@cache
+def _elementwise(fn: Any, has_steps: bool) -> Any:
+    return jax.jit(jnp.vectorize(fn, excluded={1} if has_steps else ()))
+
 
 class MappedDistribution(dist.Distribution):
     """A numpyro distribution defined by the maps of the family that has its name."""
@@ -24,16 +32,20 @@ class MappedDistribution(dist.Distribution):
 
     def __init__(self, *values: ArrayLike) -> None:
         family = FAMILIES[self.family]
-        arrays = jnp.broadcast_arrays(*map(as_float, values))
-        valid = jnp.vectorize(family.is_valid)(*arrays).all()
+        arrays = list(map(as_float, values))
+        valid = jnp.vectorize(family.is_valid, excluded={0} if family.has_steps else ())(*arrays).all()
         if not is_traced(valid) and not valid:
             raise ValueError(f"{self.family}: {family.rule}")
         vars(self).update(zip(family.parameters, arrays, strict=True))
-        super().__init__(batch_shape=arrays[0].shape, validate_args=False)
+        super().__init__(
+            batch_shape=() if family.has_steps else jnp.broadcast_shapes(*map(jnp.shape, arrays)),
+            validate_args=False,
+        )
 
     def _apply(self, fn: Any, value: ArrayLike) -> Array:
-        parameters = (getattr(self, name) for name in FAMILIES[self.family].parameters)
-        return jnp.vectorize(fn)(as_float(value), *parameters)
+        family = FAMILIES[self.family]
+        parameters = (getattr(self, name) for name in family.parameters)
+        return _elementwise(fn, family.has_steps)(as_float(value), *parameters)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         u = jax.random.normal(key, sample_shape + self.batch_shape)
@@ -47,7 +59,10 @@ class MappedDistribution(dist.Distribution):
         return jnp.where(jnp.isnan(u) & ~jnp.isnan(value), self.icdf(0.5) < value, ndtr(u))
 
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
-        u, slope = self._apply(jax.value_and_grad(FAMILIES[self.family].to_standard), value)
+        if FAMILIES[self.family].has_steps:
+            raise NotImplementedError(f"{self.family} has no density")
+        u = self._apply(FAMILIES[self.family].to_standard, value)
+        slope = self._apply(_gradient(FAMILIES[self.family].to_standard), value)
         return jnp.where(jnp.isfinite(u), norm.logpdf(u) + jnp.log(slope), -jnp.inf)
 
 

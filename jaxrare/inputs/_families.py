@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import ndtri
 from jax.scipy.stats import norm
 
 from jaxrare._numerics import is_single_precision, log_mass, normal_from_tails, normal_limit, normal_tails
@@ -25,6 +26,11 @@ class Family(NamedTuple):
     is_valid: Callable[..., Array]
     latent: Callable[..., LogConcave] | None = None
     """If given, the two maps lead from and to this law's variable z in place of u."""
+
+    @property
+    def has_steps(self) -> bool:
+        """Whether the first parameter is a vector of measurements, between which the map jumps."""
+        return self.parameters[0] == "data"
 
 
 def _hazard(u: Array) -> Array:
@@ -56,8 +62,13 @@ def _gev(u: Array, loc: Array, scale: Array, shape: Array) -> Array:
     return loc + scale * _over_shape(jnp.expm1, 0.5, shape, -jnp.log(_hazard(-u)))
 
 
+def reduced_gev(score: Array, shape: Array) -> Array:
+    """The standard Gumbel variable that a standardised GEV variable corresponds to."""
+    return _over_shape(jnp.log1p, -0.5, shape, score)
+
+
 def _from_gev(x: Array, loc: Array, scale: Array, shape: Array) -> Array:
-    return -_from_hazard(jnp.exp(-_over_shape(jnp.log1p, -0.5, shape, (x - loc) / scale)))
+    return -_from_hazard(jnp.exp(-reduced_gev((x - loc) / scale, shape)))
 
 
 def _triangular(u: Array, low: Array, mode: Array, high: Array) -> Array:
@@ -74,7 +85,8 @@ def _triangular(u: Array, low: Array, mode: Array, high: Array) -> Array:
 def _from_triangular(x: Array, low: Array, mode: Array, high: Array) -> Array:
     rising = (x < mode) | (mode == high)
     near, far, side, other = jnp.where(
-        rising, *jnp.array([[x - low, high - x, mode - low, high - mode], [high - x, x - low, high - mode, mode - low]])
+        rising,
+        *jnp.array([[x - low, high - x, mode - low, high - mode], [high - x, x - low, high - mode, mode - low]]),
     )
     area = (high - low) * side
     u = normal_from_tails(near**2 / area, ((far - other) * (side + near) + side * other) / area)
@@ -133,6 +145,32 @@ def _from_truncated_rayleigh(x: Array, scale: Array, low: Array, high: Array) ->
     hazard = _rayleigh_hazard(scale, low, jnp.where(x < 0, jnp.nan, x))
     below, above = -jnp.expm1(-hazard), -jnp.exp(-hazard) * jnp.expm1(-_rayleigh_hazard(scale, x, high))
     return normal_from_tails(below / (below + above), above / (below + above))
+
+
+def _measurement(data: Array, share: Array) -> Array:
+    return data[jnp.clip(share * len(data), 0, len(data) - 1).astype(jnp.int32)]
+
+
+def _share_below(data: Array, x: Array) -> Array:
+    """The middle of the step of the nearest measurement, and NaN beyond them all."""
+    nearest = data[jnp.argmin(jnp.abs(data - x))]
+    share = jnp.mean((data < nearest) + (data == nearest) / 2, dtype=data.dtype)
+    return jnp.where((data[0] <= x) & (x <= data[-1]), share, jnp.nan)
+
+
+def _weibull_tail(u: Array, data: Array, share: Array, loc: Array, scale: Array, power: Array) -> Array:
+    below = normal_tails(u)[0]
+    mass = jnp.minimum(below / share, 1) * -jnp.expm1(-(((data[0] - loc) / scale) ** power))
+    return jnp.where(
+        below < share,
+        loc + scale * (-jnp.log1p(-mass)) ** (1 / power),
+        _measurement(data, (below - share) / (1 - share)),
+    )
+
+
+def _from_weibull_tail(x: Array, data: Array, share: Array, loc: Array, scale: Array, power: Array) -> Array:
+    masses = jnp.expm1(-jnp.exp(power * jnp.log((jnp.array([x, data[0]]) - loc) / scale)))
+    return ndtri(jnp.where(x < data[0], share * masses[0] / masses[1], share + (1 - share) * _share_below(data, x)))
 
 
 def _log_gamma(concentration: Array, _rate: Array) -> LogConcave:
@@ -268,6 +306,20 @@ FAMILIES = {
         _from_truncated_rayleigh,
         "scale must be positive and 0 <= low < high",
         lambda scale, low, high: _positive(scale) & (low >= 0) & (low < high),
+    ),
+    "Empirical": Family(
+        ("data",),
+        lambda u, data: _measurement(data, normal_tails(u)[0]),
+        lambda x, data: ndtri(_share_below(data, x)),
+        "the data must be finite",
+        lambda data: jnp.isfinite(data).all(),
+    ),
+    "WeibullTail": Family(
+        ("data", "share", "loc", "scale", "concentration"),
+        _weibull_tail,
+        _from_weibull_tail,
+        "the tail must start below the data, with a positive scale and concentration",
+        lambda data, share, loc, scale, power: _positive(share, 1 - share, data[0] - loc, scale, power),
     ),
 }
 """Keyed by name. The names and the order of the parameters are part of the saved-result format."""

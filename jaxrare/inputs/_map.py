@@ -12,7 +12,14 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxrare._numerics import as_float, is_traced
-from jaxrare._problem import Conditional, Inputs, as_argument, input_labels, require_scalar_continuous, split_inputs
+from jaxrare._problem import (
+    Conditional,
+    Inputs,
+    as_argument,
+    input_labels,
+    require_scalar_continuous,
+    split_inputs,
+)
 from jaxrare._program import Program
 from jaxrare.inputs._marginal import AnyMarginal, as_marginal
 from jaxrare.inputs._nataf import copula_correlation, hermite_coefficients
@@ -58,6 +65,12 @@ class InputMap:
         z = jnp.where(jnp.isinf(z) & jnp.isfinite(x), _ON_A_BOUND * jnp.sign(z), z)
         return z if self._cholesky is None else solve_triangular(self._cholesky, z, lower=True)
 
+    def _is_independent(self) -> bool:
+        return self._cholesky is None and not self._conditionals()
+
+    def _has_steps(self) -> bool:
+        return any(getattr(item, "has_steps", False) for item in self._marginals)
+
     def _conditionals(self) -> list[tuple[int, Program]]:
         return [(index, item) for index, item in enumerate(self._marginals) if isinstance(item, Program)]
 
@@ -65,7 +78,11 @@ class InputMap:
         """Inputs of one family share one vectorised call, which keeps compilation short."""
         groups: dict[Any, list[int]] = {}
         for index, marginal in enumerate(self._marginals):
-            kind = None if isinstance(marginal, Program) else jax.tree.structure(marginal)
+            kind = (
+                None
+                if isinstance(marginal, Program)
+                else (jax.tree.structure(marginal), *map(jnp.shape, jax.tree.leaves(marginal)))
+            )
             groups.setdefault((kind, getattr(marginal, "family", index)), []).append(index)
         parts = []
         for (kind, _), members in groups.items():

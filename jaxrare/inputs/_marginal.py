@@ -28,6 +28,10 @@ class Marginal:
     def rule(self) -> str:
         return f"{self.family}: {FAMILIES[self.family].rule}"
 
+    @property
+    def has_steps(self) -> bool:
+        return FAMILIES[self.family].has_steps
+
     def is_valid(self) -> Array:
         return FAMILIES[self.family].is_valid(*self.parameters)
 
@@ -123,7 +127,11 @@ def _recognise(distribution: Any) -> tuple[str, list[Any]] | None:
         return name, [getattr(distribution, parameter) for parameter in FAMILIES[name].parameters]
     if kind is dist.HalfNormal:
         return "TruncatedNormal", [0, distribution.scale, 0, np.inf]
-    truncations = dist.LeftTruncatedDistribution, dist.RightTruncatedDistribution, dist.TwoSidedTruncatedDistribution
+    truncations = (
+        dist.LeftTruncatedDistribution,
+        dist.RightTruncatedDistribution,
+        dist.TwoSidedTruncatedDistribution,
+    )
     if kind in truncations and type(base := distribution.base_dist) is dist.Normal:
         bounds = vars(distribution).get("low", -np.inf), vars(distribution).get("high", np.inf)
         return "TruncatedNormal", [base.loc, base.scale, *bounds]

@@ -50,7 +50,9 @@ def far_enough(points: Array, wanted: Array, design: Array, size: Array, distanc
     near_design = (squared_distances(points, design) < distance**2) & (jnp.arange(len(design)) < size)
     near_earlier = jnp.tril(squared_distances(points, points) < distance**2, -1)
     kept = wanted & ~near_design.any(axis=1) & jnp.isfinite(points).all(axis=1)
-    return lax.fori_loop(0, len(points), lambda i, kept: kept.at[i].set(kept[i] & ~jnp.any(near_earlier[i] & kept)), kept)
+    return lax.fori_loop(
+        0, len(points), lambda i, kept: kept.at[i].set(kept[i] & ~jnp.any(near_earlier[i] & kept)), kept
+    )
 
 
 def best_new_point(loss: Array, fetch: Callable[[Array], Array], design: Array, size: Array, distance: float) -> Array:

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr
+from jax.scipy.stats import norm
 from jax.typing import ArrayLike
 
 
@@ -19,3 +20,13 @@ def u_function(mean: Array, sd: Array, threshold: ArrayLike) -> Array:
 def misclassification(mean: Array, sd: Array, threshold: ArrayLike) -> Array:
     """Phi(-U): the chance that the model is on the other side of the threshold from the mean."""
     return ndtr(-u_function(mean, sd, threshold))
+
+
+def contour_improvement(mean: Array, sd: Array, threshold: ArrayLike, sigmas: float = 1.96) -> Array:
+    """The mean of max(0, (sigmas * sd)^2 - (y - threshold)^2): Ranjan's criterion, Chen and Welch's Eq. 13."""
+    distance = jnp.minimum(u_function(mean, sd, threshold), 40)
+    low, high = -distance - sigmas, -distance + sigmas  # mirrored to the side where Phi is precise
+    band, at_low, at_high = ndtr(high) - ndtr(low), norm.pdf(low), norm.pdf(high)
+    return sd**2 * (
+        (sigmas**2 - distance**2 - 1) * band + (high + 2 * distance) * at_high - (low + 2 * distance) * at_low
+    )

@@ -36,16 +36,34 @@ def hypotheses(key: Array, u: Array, in_event: Array, reach: Array) -> tuple[Arr
     tips = draw_index(pick[:, 0], jax.nn.softmax(jnp.where(far, -radius / 2, -1e9)))
     towards = _unit(u[tips])
     cosine = jnp.minimum(reach / radius[tips, None], 1) ** opening
-    cone = cosine * towards + jnp.sqrt(1 - cosine**2) * _unit(sideways - towards * jnp.sum(sideways * towards, axis=1, keepdims=True))
+    cone = cosine * towards + jnp.sqrt(1 - cosine**2) * _unit(
+        sideways - towards * jnp.sum(sideways * towards, axis=1, keepdims=True)
+    )
 
     axes = jnp.asarray(np.vstack([np.eye(dimension), -np.eye(dimension)]), u.dtype)
-    weights = [jnp.full(_COUNT, 0.75 / _COUNT), jnp.full(len(axes), 0.25 / len(axes)), jnp.full(_COUNT, 0.25 / _COUNT) * far.any()]
-    candidates = jnp.vstack([8 * corners, _unit(random[: _COUNT // 4]) * dimension**0.5, cone * dimension ** (stretch / 2)])
-    return jnp.vstack([_unit(random), axes, cone]), jnp.concatenate(weights), _BEYOND * reach * jnp.clip(candidates, -1, 1)
+    weights = [
+        jnp.full(_COUNT, 0.75 / _COUNT),
+        jnp.full(len(axes), 0.25 / len(axes)),
+        jnp.full(_COUNT, 0.25 / _COUNT) * far.any(),
+    ]
+    candidates = jnp.vstack(
+        [8 * corners, _unit(random[: _COUNT // 4]) * dimension**0.5, cone * dimension ** (stretch / 2)]
+    )
+    return (
+        jnp.vstack([_unit(random), axes, cone]),
+        jnp.concatenate(weights),
+        _BEYOND * reach * jnp.clip(candidates, -1, 1),
+    )
 
 
 def choose_probes(
-    directions: Array, weights: Array, candidates: Array, safe_runs: Array, reach: Array, rows: int, least_gain: float
+    directions: Array,
+    weights: Array,
+    candidates: Array,
+    safe_runs: Array,
+    reach: Array,
+    rows: int,
+    least_gain: float,
 ) -> tuple[Array, Array]:
     """The candidates that would in turn rule out the most weight, and how many are worth running.
 

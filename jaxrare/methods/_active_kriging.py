@@ -40,7 +40,9 @@ class _Notes(NamedTuple):
     probe_count: Array
 
 
-def surrogate_bounds(key: Array, emulator: Emulator, survey: Survey, answer: Answer, final_size: int) -> tuple[Margin, Array, Array]:
+def surrogate_bounds(
+    key: Array, emulator: Emulator, survey: Survey, answer: Answer, final_size: int
+) -> tuple[Margin, Array, Array]:
     """The margin, the 95% range of the probability under the surrogate, and the shifts in sd that give that range."""
     draw_key, path_key = jax.random.split(key)
     scores = survey.scores(answer.threshold)

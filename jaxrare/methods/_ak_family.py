@@ -60,7 +60,9 @@ class AKFamily(ActiveLearning):
         bounds = lax.map(lambda shift: survey.probability(shift, answer.threshold), sigmas)
         errors = jnp.where(bounds.estimate > 0, bounds.estimate * bounds.cov, 0)
         gap = bounds.estimate[1] - bounds.estimate[0] + sampling_errors * errors.sum()
-        error = jnp.where((answer.hits == 0) & (bounds.estimate[1] > 0), jnp.inf, ratio(gap, answer.probability.estimate))
+        error = jnp.where(
+            (answer.hits == 0) & (bounds.estimate[1] > 0), jnp.inf, ratio(gap, answer.probability.estimate)
+        )
         return self._verdict(error, lower_bound=bounds.estimate[0], upper_bound=bounds.estimate[1])
 
 

@@ -58,7 +58,9 @@ class AKMCS(AKFamily):
             return self._probability_verdict(survey, answer)
         # A quantile's threshold is set by the two points around it, whose U is small however well they are known.
         doubtful = jnp.sum(jnp.abs(survey.scores(answer.threshold)) <= self.stop_sigmas)
-        return self._verdict(doubtful.astype(answer.threshold.dtype))._replace(passed=doubtful <= 2 * step.task.is_quantile)
+        return self._verdict(doubtful.astype(answer.threshold.dtype))._replace(
+            passed=doubtful <= 2 * step.task.is_quantile
+        )
 
     def _select(self, key: Array, step: Step, survey: Survey, answer: Answer, verdict: Verdict) -> tuple[Array, Array]:
         distance = jnp.abs(survey.scores(answer.threshold))

@@ -36,6 +36,8 @@ class Task:
     """Where a failed run belongs: -1 in the event, 1 outside it, 0 unknown."""
     noise: Array | None = None
     """For a stochastic model: the key data from which each run gets its own key or seed."""
+    guide: Any = None
+    """A function from the method's settings, traced: see `Method._bind`."""
 
     @property
     def is_quantile(self) -> bool:
@@ -151,6 +153,10 @@ class Method(Stage):
             raise ValueError(
                 f"{type(self).__name__} needs a deterministic model. A StochasticProblem takes StochasticIS or MonteCarlo."
             )
+
+    def _bind(self, problem: Any, task: Task) -> tuple["Method", Task]:
+        """Move any function of the user's from the settings, where it would be cached by identity, to the task."""
+        return self, task
 
     def _stages(self, task: Task) -> tuple[Stage, ...]:
         return (self,)

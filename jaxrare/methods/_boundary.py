@@ -51,7 +51,18 @@ def find_boundary(task: Task, evidence: Any) -> Boundary:
     u, shares = survey.points(rows), jnp.full(_POINTS, 1 / _POINTS)
     stretch = jax.grad(emulator.warp.inverse)(threshold)
     gradients = stretch * jax.grad(lambda u: emulator.posterior._mean(emulator.features(u)).sum())(u)
+    if task.inputs._has_steps():
+        gradients = jnp.where(gradients == 0, stretch * _secants(emulator, u), gradients)
     return Boundary(u, shares, density / stretch, gradients, _run_shares(emulator, evidence._y, u, stretch))
+
+
+def _secants(emulator: Emulator, u: Array) -> Array:
+    """Slopes across many steps of an input from data, whose gradient is 0 on each."""
+    offsets = 0.25 * jnp.concatenate([jnp.eye(u.shape[1]), -jnp.eye(u.shape[1])])
+    ahead, behind = jnp.split(
+        lax.map(lambda offset: emulator.posterior._mean(emulator.features(u + offset)), offsets), 2
+    )
+    return (ahead - behind).T / 0.5
 
 
 def _band(key: Array, task: Task, level: Array, values: Array, log_weights: Array) -> tuple[Array, Array, Array]:
@@ -70,12 +81,16 @@ def _band(key: Array, task: Task, level: Array, values: Array, log_weights: Arra
 def _run_shares(emulator: Emulator, y: Array, u: Array, stretch: Array) -> Array:
     """The weights c for which c . dy is the surrogate's mean change over the points, if its outputs change by dy."""
     mask = emulator.posterior.mask
-    weights, precision = emulator.posterior._mean_weights(emulator.features(u))
-    slopes = jnp.where(mask, stretch * jax.vmap(jax.grad(emulator.warp.forward))(jnp.where(mask, y, emulator.warp.anchor)), 0)
+    weights = emulator.posterior._mean_weights(emulator.features(u))
+    if emulator.warp.bend is None:
+        return weights
+    slopes = jnp.where(
+        mask, stretch * jax.vmap(jax.grad(emulator.warp.forward))(jnp.where(mask, y, emulator.warp.anchor)), 0
+    )
     # On a warped scale a constant shift of the outputs is no longer constant. Taking it as one more term
     # of the trend makes the weights reproduce it exactly.
     varying = jnp.where(mask, slopes - 1, 0)
-    direction = precision(varying)
+    direction = emulator.posterior._solve.times_precision(varying)
     curved = jnp.abs(varying).max() > epsilon() ** 0.4
     weights -= jnp.where(curved, direction * (weights @ varying) / (direction @ varying), as_float(0))
     return weights * slopes
@@ -85,7 +100,8 @@ def physical_gradients(task: Task, boundary: Boundary) -> tuple[Array, Array]:
     """The output's gradients in x at the boundary's points, and the Jacobians dx/du there."""
     jacobians = jax.vmap(jax.jacfwd(task.inputs.to_physical))(boundary.u)
     scales = jnp.abs(jacobians).max(axis=2, keepdims=True)
-    # An input that has stopped moving with u, far out on a bound, has no gradient to recover.
+    # An input that does not move with u, on a step or far out on a bound, is left in the units of u.
     rows = jnp.where(scales > 0, ratio(jacobians, scales), jnp.eye(task.dimension))
     solved = jax.vmap(lambda matrix, slope: jax.scipy.linalg.solve_triangular(matrix, slope, trans=1, lower=True))
-    return jnp.where(scales[..., 0] > 0, solved(rows, boundary.gradients) / scales[..., 0], 0), jacobians
+    scales = jnp.where(scales > 0, scales, 1)
+    return solved(rows, boundary.gradients) / scales[..., 0], rows * scales

@@ -95,4 +95,6 @@ class EAKMCS(AKFamily):
         ball = IsotropicBall(step.task.dimension, jnp.asarray(scale), self.max_radius)
         pool = Survey.take(draw_key, step.task, step.emulator, ball, self.candidates or min(10**6, self.samples))
         distance = jnp.abs(pool.scores(answer.threshold))
-        return least_u_and_centroids(cluster_key, distance, pool.points, self.batch, self.margin_sigmas), as_int(self.batch)
+        return least_u_and_centroids(cluster_key, distance, pool.points, self.batch, self.margin_sigmas), as_int(
+            self.batch
+        )

@@ -93,6 +93,13 @@ class FORM(Method):
         self._require_positive("tolerance", "difference_step")
         self._require_counts("max_iterations")
 
+    def _check(self, task: Task) -> None:
+        super()._check(task)
+        if task.inputs._has_steps():
+            raise ValueError(
+                f"{type(self).__name__} needs smooth inputs, and one from data has steps. Any other method takes it"
+            )
+
     def _stages(self, task: Task) -> tuple[Stage, ...]:
         return self, HalfSpaceCheck()
 
@@ -122,7 +129,9 @@ class FORM(Method):
         trial = state._replace(point=state.batch.u[0], margin=y[0] - task.level, gradient=gradient)
 
         def merit(search: Search) -> Array:
-            return search.point @ search.point / 2 + 2 * jnp.abs(search.margin) * (jnp.abs(state.multiplier) + 1 / state.slope)
+            return search.point @ search.point / 2 + 2 * jnp.abs(search.margin) * (
+                jnp.abs(state.multiplier) + 1 / state.slope
+            )
 
         usable = jnp.isfinite(trial.margin) & jnp.isfinite(trial.normal).all()
         # So close in, errors of the gradient outweigh what the merit function can tell.
@@ -186,7 +195,9 @@ def _next_direction(last: Search, search: Search) -> Search:
     bend, expected_bend = moved @ change, moved @ expected
     damping = jnp.where(bend < 0.2 * expected_bend, 0.8 * expected_bend / (expected_bend - bend), 1)
     change = damping * change + (1 - damping) * expected
-    hessian = last.hessian + jnp.outer(change, change) / (moved @ change) - jnp.outer(expected, expected) / expected_bend
+    hessian = (
+        last.hessian + jnp.outer(change, change) / (moved @ change) - jnp.outer(expected, expected) / expected_bend
+    )
     # Far from the limit state the multiplier is wild, and so is any curvature that it implies.
     trusted = jnp.isfinite(hessian).all() & (jnp.abs(last.margin) < 10 * last.slope)
     hessian = jnp.where(trusted, hessian, jnp.eye(len(moved)))

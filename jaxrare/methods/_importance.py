@@ -96,15 +96,29 @@ class ImportanceSampling(OneDraw):
         self._require_positive("scale")
         self._require_counts("pilot_samples", least=100)
 
+    def _check(self, task: Task) -> None:
+        super()._check(task)
+        if self.density == "design-point" and (task.is_quantile or task.inputs._has_steps()):
+            raise ValueError(
+                'ImportanceSampling(density="design-point") needs FORM, which takes neither a quantile nor inputs '
+                'from data. Use density="mixture"'
+            )
+
     def _stages(self, task: Task) -> tuple[Stage, ...]:
         if self.density == "isotropic":
             return (self,)
         if self.density == "design-point":
             return FORM(), self
-        return SubsetSimulation(samples=self.pilot_samples), ImportanceSampling(samples=5 * self.pilot_samples), self
+        return (
+            SubsetSimulation(samples=self.pilot_samples),
+            ImportanceSampling(samples=5 * self.pilot_samples),
+            self,
+        )
 
     def _most_calls(self, task: Task) -> int:
-        return sum(stage.samples if isinstance(stage, OneDraw) else stage._most_calls(task) for stage in self._stages(task))  # type: ignore[attr-defined]
+        return sum(
+            stage.samples if isinstance(stage, OneDraw) else stage._most_calls(task) for stage in self._stages(task)
+        )  # type: ignore[attr-defined]
 
     def _density(self, key: Array, task: Task, runs: Runs, earlier: tuple[Any, ...]) -> Density:
         if self.density == "isotropic":
@@ -131,4 +145,6 @@ def _fit_to_event(key: Array, task: Task, pilot: WeightedRuns) -> Mixture:
     threshold = read_answer(task.is_quantile, task.level, values, pilot.log_weights).threshold
     threshold = lax.cond(jnp.sum(values <= threshold) < 50, lambda: jnp.sort(values)[49], lambda: threshold)
     odds = jax.nn.softmax(jnp.where(values <= threshold, pilot.log_weights, -jnp.inf))
-    return fit_mixture(fit_key, pilot.u[resample(pick_key, odds, _FITTED_POINTS)], jnp.ones(_FITTED_POINTS), iterations=15)
+    return fit_mixture(
+        fit_key, pilot.u[resample(pick_key, odds, _FITTED_POINTS)], jnp.ones(_FITTED_POINTS), iterations=15
+    )

@@ -230,7 +230,9 @@ class ActiveLearning(Method):
         last = {name: column[state.steps - 1] for name, column in state.history.items()}
         details = {name: last[name] for name in ("cov", "error", *self._recorded)}
         surrogate = self._surrogate(task, runs, state.fit, details.get("inflation", as_float(1)))
-        return Outcome(last["estimate"], last["interval"], state.status, details, surrogate, state.history)
+        diagnostics, sound = self.surrogate._diagnose(state.fit)
+        status = first_status((~sound & (state.status == Status.CONVERGED), Status.POOR_MIXING), otherwise=state.status)
+        return Outcome(last["estimate"], last["interval"], status, details | diagnostics, surrogate, state.history)
 
 
 def in_output_units(task: Task, emulator: Emulator, answer: Answer, interval: Array) -> tuple[Array, Array]:

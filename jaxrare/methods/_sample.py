@@ -41,7 +41,10 @@ class WeightedRuns(NamedTuple):
         else:
             interval = jnp.minimum(answer.probability.interval + doubt, 1)
         status = first_status(
-            ((doubt[1] > NEGLIGIBLE * answer.probability.estimate) | jnp.isinf(answer.threshold), Status.FAILED_CALLS),
+            (
+                (doubt[1] > NEGLIGIBLE * answer.probability.estimate) | jnp.isinf(answer.threshold),
+                Status.FAILED_CALLS,
+            ),
             (answer.hits == 0, Status.EVENT_NOT_SEEN),
             (answer.is_too_noisy(task.is_quantile), Status.TOO_FEW_SAMPLES),
         )

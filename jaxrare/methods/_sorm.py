@@ -86,4 +86,7 @@ class SORM(FORM):
             "breitung": corrected(jnp.abs(index)),
             "hohenbichler_rackwitz": corrected(jnp.exp(norm.logpdf(index) - log_ndtr(-jnp.abs(index)))),
         }
-        return estimates[self.formula.replace("-", "_")], estimates | {"form": ndtr(-index), "curvatures": curvatures}
+        return estimates[self.formula.replace("-", "_")], estimates | {
+            "form": ndtr(-index),
+            "curvatures": curvatures,
+        }

@@ -96,7 +96,9 @@ class SubsetSimulation(Method):
         full = state.position == len(state.chains)
         state = lax.cond(full, lambda: self._close_level(level_key, task, state, runs), lambda: state)
         step = jnp.where(state.levels == 1, 1, jnp.minimum(state.step * state.spread, 1))
-        return state._replace(batch=Batch(conditional_proposal(move_key, runs.u[state.chains[state.position - 1]], step)))
+        return state._replace(
+            batch=Batch(conditional_proposal(move_key, runs.u[state.chains[state.position - 1]], step))
+        )
 
     def _close_level(self, key: Array, task: Task, state: _State, runs: Runs) -> _State:
         members, count = state.chains.ravel(), state.chains.shape[1]

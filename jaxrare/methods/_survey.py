@@ -53,7 +53,13 @@ class Survey(NamedTuple):
             u = density._points(key, indices)
             return density.log_weights(u), emulator.predict(u, growth)
 
-        return cls(task, _level(task, emulator), density, key, *map_chunks(predict, jnp.arange(size, dtype=jnp.int32)))
+        return cls(
+            task,
+            _level(task, emulator),
+            density,
+            key,
+            *map_chunks(predict, jnp.arange(size, dtype=jnp.int32)),
+        )
 
     def points(self, indices: Array) -> Array:
         return self.density._points(self.key, indices)
@@ -77,7 +83,9 @@ class Survey(NamedTuple):
         return read_answer(self.task.is_quantile, self.level, self.values(), self.log_weights)
 
     def interval(self, answer: Answer, sigmas: Array, doubt: Doubt) -> Array:
-        return read_interval(self.task.is_quantile, self.level, answer, self.values, sigmas, self.log_weights, doubt.mass)
+        return read_interval(
+            self.task.is_quantile, self.level, answer, self.values, sigmas, self.log_weights, doubt.mass
+        )
 
     def _could_switch(self, threshold: Array) -> Array:
         """The points that would change sides if the model were to fail there."""
@@ -134,7 +142,11 @@ def mixture_survey(key: Array, task: Task, emulator: Emulator, size: int, rounds
             jnp.log(jnp.where(seeks_level, level, RAREST)),
             as_float(jnp.where(index == 1, 2.5, 1)),
         )
-        return particles.at[index].set(found), weights.at[index].set(1), jnp.where(seeks_level, reached, threshold)
+        return (
+            particles.at[index].set(found),
+            weights.at[index].set(1),
+            jnp.where(seeks_level, reached, threshold),
+        )
 
     def refine(index: Array, state: tuple[Array, Array, Survey]) -> tuple[Array, Array, Survey]:
         fit_key, draw_key, pick_key = jax.random.split(jax.random.fold_in(rounds_key, index), 3)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import logsumexp
+from jax.scipy.special import logsumexp, ndtr, ndtri
 
 from jaxrare._numerics import log_normal_density, static
 
@@ -87,6 +87,29 @@ class IsotropicBall(Density):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
+class Stratified(Density):
+    """Chen and Welch's tail-stratified set (their Eq. 20): each input is in its tail in half of the points.
+
+    The points go through the 2^d strata in turn, so a sample's size should be a multiple of that.
+    """
+
+    dimension: int = static()
+    tail_share: float = 0.1
+    tail: str = static(default="lower")
+
+    def _points(self, key: Array, indices: Array) -> Array:
+        uniform = ndtr(_normals(key, indices, self.dimension))
+        in_tail = (indices[:, None] >> jnp.arange(self.dimension, dtype=indices.dtype)) % 2 == 1
+        u = jnp.where(in_tail, 1, -1) * ndtri(uniform * jnp.where(in_tail, self.tail_share, 1 - self.tail_share))
+        return u if self.tail == "lower" else -u
+
+    def log_density(self, u: Array) -> Array:
+        in_tail = (u if self.tail == "lower" else -u) < ndtri(self.tail_share)
+        return log_normal_density(u) - jnp.log(2 * jnp.where(in_tail, self.tail_share, 1 - self.tail_share)).sum(axis=1)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
 class Mixture(Density):
     """A Gaussian mixture, as `fit_mixture` returns it.
 
@@ -111,13 +134,15 @@ class Mixture(Density):
 
     def _points(self, key: Array, indices: Array) -> Array:
         normals = _normals(key, indices, self.means.shape[1] + 1)
-        edges = jax.scipy.special.ndtri(jnp.minimum(jnp.cumsum(self.shares)[:-1], 1))
+        edges = ndtri(jnp.minimum(jnp.cumsum(self.shares)[:-1], 1))
         component = jnp.sum(normals[:, :1] > edges, axis=1)
         return self.means[component] + jnp.sum(self.factors[component] * normals[:, None, 1:], axis=2)
 
     def _log_components(self, u: Array) -> Array:
         count, dimension = self.means.shape
-        white = u @ self._whiteners.reshape(-1, dimension).T - jnp.einsum("kij,kj->ki", self._whiteners, self.means).ravel()
+        white = (
+            u @ self._whiteners.reshape(-1, dimension).T - jnp.einsum("kij,kj->ki", self._whiteners, self.means).ravel()
+        )
         squares = (white * white) @ np.repeat(np.eye(count, dtype=u.dtype), dimension, axis=0)
         log_scales = jnp.log(jnp.diagonal(self.factors, axis1=1, axis2=2)).sum(axis=1)
         return jnp.log(self.shares) - log_scales + log_normal_density(jnp.zeros(dimension)) - squares / 2

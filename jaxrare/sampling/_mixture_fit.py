@@ -35,11 +35,17 @@ def fit_mixture(key: Array, points: Array, weights: Array, *, components: int = 
         return shares, means, (scatter + prior * identity) / (shares[:, None, None] + prior)
 
     centroids = weighted_kmeans(key, points, weights, components, max_iterations=3)
-    start = jnp.ones(components), centroids, jnp.broadcast_to(identity / 2, (components, dimension, dimension))
+    start = (
+        jnp.ones(components),
+        centroids,
+        jnp.broadcast_to(identity / 2, (components, dimension, dimension)),
+    )
     shares, means, covariances = lax.fori_loop(0, iterations, lambda _, fit: moments(Mixture.of(*fit)), start)
     wide = jnp.maximum(1.5 * weights @ jnp.mean(points**2, axis=1), 2.0)
     return Mixture.of(
         jnp.concatenate([0.66 * shares, 0.2 * shares + 0.06 / components, jnp.array([0.02, 0.06])]),
         jnp.concatenate([means, means, jnp.zeros((2, dimension))]),
-        jnp.concatenate([1.1 * covariances, 1.2 * covariances + 0.5 * identity, jnp.stack([identity, wide * identity])]),
+        jnp.concatenate(
+            [1.1 * covariances, 1.2 * covariances + 0.5 * identity, jnp.stack([identity, wide * identity])]
+        ),
     )

@@ -76,7 +76,9 @@ class BlackBox(Simulator):
                 bar.update(max(session.calls - bar.n, 0))
                 self._run(points, asked.problem, record)
                 if errors and not _successes(journal):
-                    raise SimulatorError(f"All {len(points)} runs of the first batch failed. The first error:\n{errors[0]}")
+                    raise SimulatorError(
+                        f"All {len(points)} runs of the first batch failed. The first error:\n{errors[0]}"
+                    )
         if errors:
             warnings.warn(f"{len(errors)} of the model's runs failed. The first error:\n{errors[0]}", stacklevel=4)
         return session.result()

@@ -116,7 +116,12 @@ class Command:
     def _execute(self, arguments: list[str], cwd: Path, run: Path) -> None:
         with (run / "stdout.txt").open("wb") as stdout, (run / "stderr.txt").open("wb") as stderr:
             process = subprocess.Popen(
-                arguments, cwd=cwd, stdin=subprocess.DEVNULL, stdout=stdout, stderr=stderr, start_new_session=True
+                arguments,
+                cwd=cwd,
+                stdin=subprocess.DEVNULL,
+                stdout=stdout,
+                stderr=stderr,
+                start_new_session=True,
             )
         began = time.monotonic()
         try:

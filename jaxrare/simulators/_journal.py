@@ -62,7 +62,9 @@ class Journal:
         try:
             self._lock.acquire(timeout=0)
         except Timeout:
-            raise JournalError(f"{self.path} is in use by another process. Wait for it, or use another journal") from None
+            raise JournalError(
+                f"{self.path} is in use by another process. Wait for it, or use another journal"
+            ) from None
         try:
             self._file = self.path.open("a+b", buffering=0)
             self._catch_up()

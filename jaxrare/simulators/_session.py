@@ -60,7 +60,10 @@ class Session:
         task, count = self._asked.task, None if batch.count is None else int(batch.count)
         x = np.asarray(task.inputs.to_physical(batch.u), float)[:count].tolist()
         seeds = [None] * len(x) if task.noise is None else _seeds(task.noise, int(self._progress[1].size), len(x))
-        self._rows, self._points = len(batch.u), [Point(tuple(row), seed) for row, seed in zip(x, seeds, strict=True)]
+        self._rows, self._points = (
+            len(batch.u),
+            [Point(tuple(row), seed) for row, seed in zip(x, seeds, strict=True)],
+        )
 
     def pending(self) -> list[Point]:
         """The runs that the study now waits for. None are left when it is finished."""
@@ -71,7 +74,9 @@ class Session:
         while self._points is not None:
             keys = [point.key for point in self._points]
             # A conditional input can be undefined at a point. That run has failed without being made.
-            missing = {key: p for key, p in zip(keys, self._points, strict=True) if key not in known and np.isfinite(p.x).all()}
+            missing = {
+                key: p for key, p in zip(keys, self._points, strict=True) if key not in known and np.isfinite(p.x).all()
+            }
             if missing and self._asked.method._learns and known.keys() - self._told.keys() - set(keys):
                 # The journal went another way, under another key, method or release. Its runs are as good as any.
                 self._journal.inherit_all()

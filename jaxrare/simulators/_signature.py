@@ -42,5 +42,10 @@ def _members(fn: Any) -> list[Any]:
             captured = inspect.getclosurevars(fn)
         except ValueError:  # a cell that is still empty
             return [fn.__code__]
-        return [fn.__code__, *(fn.__defaults__ or ()), *captured.nonlocals.values(), *dict(sorted(captured.globals.items())).values()]
+        return [
+            fn.__code__,
+            *(fn.__defaults__ or ()),
+            *captured.nonlocals.values(),
+            *dict(sorted(captured.globals.items())).values(),
+        ]
     return [] if inspect.isclass(fn) else [type(fn).__call__, *getattr(fn, "__dict__", {}).values()]

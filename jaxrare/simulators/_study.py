@@ -90,7 +90,7 @@ class Study:
         finished = self.done
         result = self._session.result()  # type: ignore[union-attr]
         if finished:
-            warn_if_unconverged(result, stacklevel=2)
+            warn_if_unconverged(result.question, result.status, stacklevel=2)
         return result
 
     def _open_runs(self) -> dict[int, Point]:
@@ -120,7 +120,9 @@ class Study:
                     told[point.key] = output
                     new.append(Run(point, output))
                 elif math.isfinite(earlier) and not math.isclose(earlier, output, rel_tol=1e-4):
-                    raise ValueError(f"{label}: that point was already told as {earlier!r}, not {output!r}. Nothing was recorded")
+                    raise ValueError(
+                        f"{label}: that point was already told as {earlier!r}, not {output!r}. Nothing was recorded"
+                    )
             for run in new:
                 journal.add(run)
 
@@ -140,7 +142,11 @@ def _identify(label: str, number: float | None, gaps: np.ndarray, is_told: list[
     scores = gaps * np.where(is_told, 4, 1) + 1e-14 * np.array(is_told)
     best, *others = np.argsort(scores, kind="stable")[:2]
     if gaps[best] > _ROUNDING:
-        raise ValueError(f"{label}: no such point was asked for, or its inputs are rounded too far. Nothing was recorded")
+        raise ValueError(
+            f"{label}: no such point was asked for, or its inputs are rounded too far. Nothing was recorded"
+        )
     if others and scores[others[0]] < 2 * scores[best] and gaps[best] > 0:
-        raise ValueError(f"{label}: the inputs are rounded too far to tell two asked points apart. Nothing was recorded")
+        raise ValueError(
+            f"{label}: the inputs are rounded too far to tell two asked points apart. Nothing was recorded"
+        )
     return int(best)

@@ -37,7 +37,9 @@ class Table(NamedTuple):
                 if not (missing or failures or math.isfinite(values[-1])):
                     raise ValueError(f"{cell!r} is not a finite number")
             except ValueError as error:
-                raise ValueError(f"{self.path}, line {line}, column {name!r}: {error if cell else 'the cell is empty'}") from None
+                raise ValueError(
+                    f"{self.path}, line {line}, column {name!r}: {error if cell else 'the cell is empty'}"
+                ) from None
         return np.array(values)
 
     def where_filled(self, name: str) -> "Table":
@@ -53,7 +55,9 @@ class Table(NamedTuple):
 
 
 def _squeezed(cell: str) -> str:
-    return re.sub(r"(?<=\d)[\s'\N{RIGHT SINGLE QUOTATION MARK}](?=\d{3}(?!\d))", "", cell).replace("\N{MINUS SIGN}", "-")
+    return re.sub(r"(?<=\d)[\s'\N{RIGHT SINGLE QUOTATION MARK}](?=\d{3}(?!\d))", "", cell).replace(
+        "\N{MINUS SIGN}", "-"
+    )
 
 
 def _sure_mark(cell: str) -> str | None:
@@ -67,7 +71,9 @@ def _number(cell: str, marks: set[str]) -> float:
         return parse_number(cell)
     mark = _sure_mark(cell) or (next(iter(marks)) if len(marks) == 1 else None)
     if mark is None:
-        raise ValueError(f"{cell!r} is ambiguous: is that a decimal mark or a thousands separator? Save it with more decimals")
+        raise ValueError(
+            f"{cell!r} is ambiguous: is that a decimal mark or a thousands separator? Save it with more decimals"
+        )
     whole, _, fraction = cell.partition(mark)
     separator = "," if mark == "." else "."
     if separator in whole and not re.fullmatch(_GROUPED.format(separator), whole):
@@ -84,7 +90,9 @@ def _positions(row: list[str], name: str, others: Iterable[str]) -> list[int]:
     cells = [_plain(cell) for cell in row]
     taken = {_plain(other) for other in others if other != name}
     exact = [i for i, cell in enumerate(cells) if cell == _plain(name)]
-    return exact or [i for i, cell in enumerate(cells) if cell.casefold() == _plain(name).casefold() and cell not in taken]
+    return exact or [
+        i for i, cell in enumerate(cells) if cell.casefold() == _plain(name).casefold() and cell not in taken
+    ]
 
 
 def read_table(path: str | os.PathLike[str], required: Sequence[str], optional: Sequence[str] = ()) -> Table:
@@ -103,7 +111,9 @@ def read_table(path: str | os.PathLike[str], required: Sequence[str], optional: 
     rows = [(line, row) for line, row in rows if row != header]
     for line, row in rows:
         if any(row[len(header) :]):
-            raise ValueError(f"{path}, line {line} has more cells than the header. With decimal commas, separate cells by semicolons")
+            raise ValueError(
+                f"{path}, line {line} has more cells than the header. With decimal commas, separate cells by semicolons"
+            )
     cells = {}
     for name in names:
         found = _positions(header, name, names)
@@ -114,7 +124,9 @@ def read_table(path: str | os.PathLike[str], required: Sequence[str], optional: 
     return Table(path, [line for line, _ in rows], cells, delimiter)
 
 
-def _from_header(text: str, delimiter: str, required: Sequence[str], names: Sequence[str]) -> list[tuple[int, list[str]]]:
+def _from_header(
+    text: str, delimiter: str, required: Sequence[str], names: Sequence[str]
+) -> list[tuple[int, list[str]]]:
     """The rows that hold something, with their line numbers, from the header on."""
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
     rows: list[tuple[int, list[str]]] = []

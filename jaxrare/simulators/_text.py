@@ -44,7 +44,9 @@ def last_number(text: str, pattern: str | None) -> float:
     line = (text.strip().splitlines() or [""])[-1].replace("\N{MINUS SIGN}", "-")
     matches = list(re.finditer(rf"(?<![\w.^/+-]){_NUMBER}(?![\w.]*\d)(?!(?<=[a-z])\w)", line, re.IGNORECASE))
     if not matches or "***" in line[matches[-1].end() :]:
-        raise ValueError(f"the last line of the solver's output, {line[-80:]!r}, ends in no number. Print it last, or set a pattern")
+        raise ValueError(
+            f"the last line of the solver's output, {line[-80:]!r}, ends in no number. Print it last, or set a pattern"
+        )
     if re.search(r"(?<![\d.])\d+,$", line[: matches[-1].start()]) and "." not in matches[-1][0]:
         raise ValueError(f"the solver's output {line[-80:]!r} seems to have a decimal comma. Make it print a point")
     return parse_number(matches[-1][0])

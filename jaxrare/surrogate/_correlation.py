@@ -32,11 +32,18 @@ def blend_polynomial(roughness: Array) -> Array:
     return jax.nn.softmax(jnp.append(roughness, 0.0)) @ table
 
 
-def correlation(kernel: Any, a: Array, b: Array, polynomial: Any = None) -> Array:
-    """The matrix k(a_i, b_j)."""
+def log_gaps(a: Array, b: Array) -> list[Array]:
+    """log |a_i - b_j|, one matrix an axis."""
+    return [jnp.log(jnp.maximum(jnp.abs(a[:, axis, None] - b[:, axis]), 1e-15)) for axis in range(a.shape[1])]
+
+
+def correlation(kernel: Any, a: Array, b: Array, shape: Any = None) -> Array:
+    """The matrix k(a_i, b_j). ``shape`` is the blend's polynomial, or the exponents of the power-exponential."""
     if isinstance(kernel, kernels.Kernel):
         return kernel(a, b)
-    coefficients = [1.0, 1.0, 1 / 3] if kernel == "matern52" else list(polynomial)
+    if kernel == "power-exponential":
+        return jnp.exp(-sum(jnp.exp(power * gap) for gap, power in zip(log_gaps(a, b), shape, strict=True)))
+    coefficients = [1.0, 1.0, 1 / 3] if kernel == "matern52" else list(shape)
     r = jnp.sqrt(5 * jnp.clip(squared_distances(a, b), 1e-31, 1e3))  # a finite gradient at 0, and no overflow
     total = coefficients[-1]
     for coefficient in coefficients[-2::-1]:

@@ -9,9 +9,8 @@ from jax import Array
 
 from jaxrare._numerics import as_float, map_chunks, static
 from jaxrare.inputs import InputMap
-from jaxrare.surrogate._chart import COORDINATES, Axes, Chart, Data
+from jaxrare.surrogate._chart import Axes, Chart, Data
 from jaxrare.surrogate._classifier import Classifier
-from jaxrare.surrogate._posterior import Posterior
 from jaxrare.surrogate._warp import Warp
 
 
@@ -31,7 +30,8 @@ class Emulator(NamedTuple):
     axes: Axes
     chart: Chart
     warp: Warp
-    posterior: Posterior
+    posterior: Any
+    """A `Posterior` or a `BayesianPosterior`."""
     classifier: Classifier
     inflation: Array
     """A factor on the sd, for a surrogate that has been caught being too sure."""
@@ -80,7 +80,7 @@ class Surrogate:
     @property
     def coordinates(self) -> str:
         """The coordinates that the fit chose."""
-        return getattr(self._settings, "coordinates", COORDINATES)[int(self._fit.choice)]
+        return self._settings._coordinates_of(self._fit)
 
     @jax.jit
     def predict(self, x: Array) -> tuple[Array, Array]:

@@ -4,7 +4,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +16,7 @@ from jaxrare.surrogate._chart import COORDINATES, Chart, Data
 from jaxrare.surrogate._correlation import blend_polynomial, correlation, with_euclidean_distance
 from jaxrare.surrogate._likelihood import negative_log_likelihood
 from jaxrare.surrogate._minimise import Minimum, minimise
-from jaxrare.surrogate._posterior import Posterior, rows_in_use
+from jaxrare.surrogate._posterior import Posterior, rows_in_use, standardised
 from jaxrare.surrogate._warp import Warp
 
 # Weak normal priors, as (mean, sd). The optimiser works in their standard scores.
@@ -95,12 +94,7 @@ class Kriging(Settings):
     @jax.jit
     def fit(self, key: Array, x: Array, y: Array, mask: Array | None = None) -> Posterior:
         """Fit outputs (n,) at points (n, d), as they are given. Rows outside ``mask`` or not finite are left out."""
-        x, y = as_float(x), as_float(y)
-        chex.assert_shape([x, y], [(len(y), None), (len(x),)])
-        mask = jnp.isfinite(y) & jnp.isfinite(x).all(axis=1) & (True if mask is None else mask)
-        x, y = jnp.where(mask[:, None], x, 0), jnp.where(mask, y, 0)
-        spread = jnp.std(x, axis=0, where=mask[:, None])
-        spread = jnp.where(spread > 0, spread, 1)
+        x, y, mask, spread = standardised(x, y, mask)
         unwarped = replace(self, warp=False)  # type: ignore[type-var]
         starts = unwarped._random_scores(key, (self.starts,), x.shape[1]).at[0].multiply(0)
         minima = lax.map(lambda start: unwarped._maximise(x / spread, y, mask, start, True), starts)
@@ -117,7 +111,11 @@ class Kriging(Settings):
         """The length scales, the blend's polynomial and the warp's bend."""
         mean, sd = as_float(self._priors(dimension))
         values = mean + sd * scores
-        return jnp.exp(values[:dimension]), blend_polynomial(values[dimension : len(values) - self.warp]), values[-1] if self.warp else None
+        return (
+            jnp.exp(values[:dimension]),
+            blend_polynomial(values[dimension : len(values) - self.warp]),
+            values[-1] if self.warp else None,
+        )
 
     def _random_scores(self, key: Array, shape: tuple[int, ...], dimension: int) -> Array:
         scores = jax.random.normal(key, (*shape, self._priors(dimension).shape[1]))
@@ -154,7 +152,11 @@ class Kriging(Settings):
             (value, error), gradients = at_capacity(rows_in_use(mask), len(y), partial(data_fit, *arguments))
             return (value + rest, error), pull_back((gradients, jnp.ones_like(rest)))[0]
 
-        return minimise(objective, start, jnp.where(wanted, jnp.where(mask.sum() > _LARGE, _EVALUATIONS // 3, _EVALUATIONS), 0))
+        return minimise(
+            objective,
+            start,
+            jnp.where(wanted, jnp.where(mask.sum() > _LARGE, _EVALUATIONS // 3, _EVALUATIONS), 0),
+        )
 
     def _first_fit(self, dimension: int) -> Fit:
         kinds = [COORDINATES.index(name) for name in self.coordinates]
@@ -178,13 +180,19 @@ class Kriging(Settings):
             x = jnp.where(mask[:, None], chart.features(inputs, axes, u), 0)
             # Normal inputs are their own standard coordinates, and need no second fit.
             repeat = jnp.any((jnp.arange(count) < index) & (jnp.abs(seen - x).max(axis=(1, 2)) < 1e-5))
-            offered = ~repeat & ((start == 0) | turn | (size <= _LARGE) | (last.compared_at == 0)) & (~turn | ((size >= 4 * dimension) & (dimension > 1)))
+            offered = (
+                ~repeat
+                & ((start == 0) | turn | (size <= _LARGE) | (last.compared_at == 0))
+                & (~turn | ((size >= 4 * dimension) & (dimension > 1)))
+            )
             wanted = jnp.where(compare, offered, (index == last.choice) & (start == 0))
             warm = (start == 0) | (turn & (start == 1) & (index == last.choice))
             found = self._maximise(x, y, mask, jnp.where(warm, last.scores[index], fresh[index, start]), wanted)
             better = found.value < minima.value[index]
             kept = jax.tree.map(
-                lambda old, new: old.at[index].set(jnp.where(better, new, old[index])), (minima, charts), (found, chart)
+                lambda old, new: old.at[index].set(jnp.where(better, new, old[index])),
+                (minima, charts),
+                (found, chart),
             )
             return *kept, seen.at[index].set(x)
 
@@ -195,7 +203,13 @@ class Kriging(Settings):
         # A rotation is fitted to the same points, so it has to pay for its angles.
         loss += rotated * dimension * (dimension - 1) / 2
         choice = jnp.where(jnp.all(minima.value == jnp.inf), last.choice, jnp.argmin(loss))
-        return Fit(minima.point, charts, as_int(choice), as_int(jnp.where(compare, size, last.compared_at)), last.proposal)
+        return Fit(
+            minima.point,
+            charts,
+            as_int(choice),
+            as_int(jnp.where(compare, size, last.compared_at)),
+            last.proposal,
+        )
 
     def _condition(self, data: Data, fit: Fit) -> tuple[Chart, Warp, Posterior]:
         inputs, axes, u, y, mask = data
@@ -209,3 +223,10 @@ class Kriging(Settings):
         if "rotated" not in self.coordinates:
             return fit
         return fit._replace(proposal=chart.turned_to(posterior._mean_gradients(), posterior.mask))
+
+    def _coordinates_of(self, fit: Fit) -> str:
+        return self.coordinates[int(fit.choice)]
+
+    def _diagnose(self, fit: Fit) -> tuple[dict[str, Array], Array]:
+        """Figures about the fit for the result, and whether it can be trusted."""
+        return {}, jnp.array(True)

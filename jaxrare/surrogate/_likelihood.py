@@ -61,10 +61,12 @@ def solve(matrix: Array, y: Array, mask: Array, constant_trend: bool, nugget: Ar
     return Solve(whitener, trend_weights, trend_variance, residual @ whitener, variance, freedom, log_determinant)
 
 
-def negative_log_likelihood(matrix: Array, y: Array, mask: Array, constant_trend: bool) -> tuple[Array, Array]:
+def negative_log_likelihood(
+    matrix: Array, y: Array, mask: Array, constant_trend: bool, nugget: float | None = None
+) -> tuple[Array, Array]:
     """The value, differentiable once in ``matrix`` and ``y``, and the leave-one-out mean square error."""
     fixed_matrix, fixed_y = lax.stop_gradient((matrix, y))
-    solved = solve(fixed_matrix, fixed_y, mask, constant_trend, base_nugget())
+    solved = solve(fixed_matrix, fixed_y, mask, constant_trend, nugget or base_nugget())
     value = (solved.freedom * jnp.log(solved.variance) + solved.log_determinant) / 2
     # The gradient in closed form costs a third of differentiating the factorisation.
     by_y = solved.weights / solved.variance

@@ -58,5 +58,3 @@ def minimise(
     first = Minimum(start, zero + jnp.inf, zero + jnp.inf)
     search = _Search(first, jnp.zeros_like(start), zero, zero, lbfgs.init(start), jnp.int32(0), jnp.array(False))
     return lax.while_loop(lambda search: ~search.done & (search.evaluations < evaluations), advance, search).best
-
-

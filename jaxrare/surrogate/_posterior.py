@@ -19,6 +19,16 @@ def rows_in_use(mask: Array) -> Array:
     return jnp.max(jnp.where(mask, jnp.arange(1, len(mask) + 1), 0))
 
 
+def standardised(x: Array, y: Array, mask: Array | None) -> tuple[Array, Array, Array, Array]:
+    """A user's data with the unusable rows masked and zeroed, and the spread of each input."""
+    x, y = as_float(x), as_float(y)
+    chex.assert_shape([x, y], [(len(y), None), (len(x),)])
+    mask = jnp.isfinite(y) & jnp.isfinite(x).all(axis=1) & (True if mask is None else mask)
+    x, y = jnp.where(mask[:, None], x, 0), jnp.where(mask, y, 0)
+    spread = jnp.std(x, axis=0, where=mask[:, None])
+    return x, y, mask, jnp.where(spread > 0, spread, 1)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Posterior:
@@ -31,7 +41,7 @@ class Posterior:
     trend: Array
     nugget: Array
     """Added to the diagonal, relative to the process variance."""
-    _polynomial: Array
+    _shape: Array
     _solve: Solve
     _columns: Array
     """The scaled points, transposed: the layout in which distances vectorise."""
@@ -40,14 +50,21 @@ class Posterior:
 
     @classmethod
     def _condition(
-        cls, settings: Any, x: Array, y: Array, mask: Array, length_scales: Array, polynomial: Array
+        cls,
+        settings: Any,
+        x: Array,
+        y: Array,
+        mask: Array,
+        length_scales: Array,
+        shape: Array,
+        least_nugget: float | None = None,
     ) -> "Posterior":
         """``y`` should be of order 1."""
         x, y = jnp.where(mask[:, None], x, 0), jnp.where(mask, y, 0)
         scaled = x / length_scales
 
         def factorise(nugget: Array, rows: int) -> Solve:
-            matrix = correlation(settings.kernel, scaled[:rows], scaled[:rows], polynomial)
+            matrix = correlation(settings.kernel, scaled[:rows], scaled[:rows], shape)
             solved = solve(matrix, y[:rows], mask[:rows], settings.trend == "constant", nugget)
             return jax.tree.map(lambda leaf: jnp.pad(leaf, (0, len(y) - rows)), solved)
 
@@ -58,11 +75,25 @@ class Posterior:
         solved, nugget = lax.while_loop(
             lambda state: ~jnp.isfinite(state[0].log_determinant) & (state[1] < 1e-3),
             attempt,
-            (Solve(jnp.zeros((len(y), len(y))), y, nan, y, nan, nan, nan), as_float(base_nugget() / 10)),
+            (
+                Solve(jnp.zeros((len(y), len(y))), y, nan, y, nan, nan, nan),
+                as_float((least_nugget or base_nugget()) / 10),
+            ),
         )
         ones = ratio(solved.trend_weights, solved.trend_variance)
         products = jnp.column_stack([solved.weights, ones, solved.whitener.T])
-        return cls(settings, x, mask, length_scales, solved.trend_weights @ y, nugget, polynomial, solved, scaled.T, products)
+        return cls(
+            settings,
+            x,
+            mask,
+            length_scales,
+            solved.trend_weights @ y,
+            nugget,
+            shape,
+            solved,
+            scaled.T,
+            products,
+        )
 
     def _rescaled(self, shift: Array, factor: Array) -> "Posterior":
         """The posterior of ``shift + factor * y``."""
@@ -76,7 +107,7 @@ class Posterior:
         return self._solve.variance
 
     def _to_data(self, scaled: Array, rows: int) -> Array:
-        return correlation(self._settings.kernel, scaled, self._columns[:, :rows].T, self._polynomial)
+        return correlation(self._settings.kernel, scaled, self._columns[:, :rows].T, self._shape)
 
     def _with_rows(self, scaled: Array, fn: Callable[[Array], T], growth: float = 2.0) -> T:
         def call(rows: int) -> T:
@@ -84,15 +115,19 @@ class Posterior:
 
         return at_capacity(rows_in_use(self.mask), len(self.x), call, growth=growth)
 
-    def _predict(self, x: Array, growth: float = 2.0) -> tuple[Array, Array]:
-        def summarise(product: Array) -> tuple[Array, Array]:
-            return product[:, :2], jnp.sum(product[:, 2:] ** 2, axis=1)
+    @staticmethod
+    def _summarise(product: Array) -> tuple[Array, Array]:
+        return product[:, :2], jnp.sum(product[:, 2:] ** 2, axis=1)
 
-        scaled = x / self.length_scales
-        head, explained = self._with_rows(scaled, summarise, growth)
-        prior = prior_variance(self._settings.kernel, scaled)
+    def _moments(self, head: Array, explained: Array, prior: Array | float) -> tuple[Array, Array]:
         share = prior - explained + self._solve.trend_variance * (1 - head[:, 1]) ** 2
         return self.trend + head[:, 0], self.variance * jnp.maximum(share, self.nugget * prior)
+
+    def _predict(self, x: Array, growth: float = 2.0) -> tuple[Array, Array]:
+        scaled = x / self.length_scales
+        return self._moments(
+            *self._with_rows(scaled, self._summarise, growth), prior_variance(self._settings.kernel, scaled)
+        )
 
     @jax.jit
     def predict(self, x: Array) -> tuple[Array, Array]:
@@ -105,7 +140,7 @@ class Posterior:
         """The posterior covariance matrix of points of shape (m, d)."""
         scaled = x / self.length_scales
         share, explained = self._with_rows(scaled, lambda part: (1 - part[:, 1], part[:, 2:] @ part[:, 2:].T), growth=4)
-        prior = correlation(self._settings.kernel, scaled, scaled, self._polynomial)
+        prior = correlation(self._settings.kernel, scaled, scaled, self._shape)
         return self.variance * (prior - explained + self._solve.trend_variance * jnp.outer(share, share))
 
     def leave_one_out(self) -> tuple[Array, Array]:
@@ -120,10 +155,10 @@ class Posterior:
 
         return self.trend + at_capacity(rows_in_use(self.mask), len(self.x), mean, growth=8)
 
-    def _mean_weights(self, x: Array) -> tuple[Array, Callable[[Array], Array]]:
-        """The weights on the outputs that give the mean's average over x, and the product with the precision."""
+    def _mean_weights(self, x: Array) -> Array:
+        """The weights on the outputs that give the mean's average over x."""
         correlations = self._to_data(x / self.length_scales, len(self.x)).mean(axis=0)
-        return self._solve.trend_weights + self._solve.times_precision(correlations), self._solve.times_precision
+        return self._solve.trend_weights + self._solve.times_precision(correlations)
 
     def _mean_gradients(self) -> Array:
         """The gradient of the mean at each data point."""

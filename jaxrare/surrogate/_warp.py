@@ -39,7 +39,11 @@ class Warp(NamedTuple):
         if self.bend is None:
             return self._share(y)
         stretched = self._share(y) * jnp.expm1(self.bend)
-        return self.side * jnp.where(stretched < 0, stretched, jnp.log1p(jnp.where(stretched < 0, 0, stretched))) / self.bend
+        return (
+            self.side
+            * jnp.where(stretched < 0, stretched, jnp.log1p(jnp.where(stretched < 0, 0, stretched)))
+            / self.bend
+        )
 
     def inverse(self, z: Array) -> Array:
         if self.bend is None:

@@ -1,0 +1,82 @@
+"""Functional analysis of variance of a finished surrogate (Schonlau and Welch, 2006)."""
+
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrare._further import evidence_of
+from jaxrare._numerics import as_float, map_chunks
+from jaxrare._result import Result
+from jaxrare.methods._form import TangentPlane
+from jaxrare.methods._sample import WeightedRuns
+from jaxrare.sampling._rejection import sobol_normals
+from jaxrare.surrogate import Surrogate
+
+_SAMPLES, _AVERAGED = 2**13, 256
+_GRID = np.linspace(-3, 3, 25)
+
+
+class MainEffect(NamedTuple):
+    """The predicted output at each value ``x`` of one input, averaged over the others, and its standard error."""
+
+    x: Array
+    mean: Array
+    sd: Array
+
+
+class Anova(NamedTuple):
+    """Shares of the variance of the surrogate's mean under the inputs' distribution, by the inputs' names."""
+
+    main: dict[Any, Array]
+    pairs: dict[tuple[Any, Any], Array]
+    effects: dict[Any, MainEffect]
+
+
+def anova(result: Result) -> Anova:
+    """Main effects and pair interactions of a result's surrogate, for independent inputs. No model call.
+
+    It describes the bulk of the distribution; `sensitivities` describes the tail. A study aimed at
+    a tail may know the bulk poorly, which shows in the effects' ``sd``.
+    """
+    surrogate = evidence_of(result, "anova", WeightedRuns, TangentPlane)
+    if not surrogate._inputs._is_independent():
+        raise ValueError(
+            "anova needs independent inputs: with correlated or conditional ones the variance has no such parts"
+        )
+    main, pairs, effects = _decompose(surrogate)
+    names = result.names or range(len(main))
+    return Anova(
+        dict(zip(names, main, strict=True)),
+        dict(zip(combinations(names, 2), pairs, strict=True)),
+        {name: MainEffect(*parts) for name, *parts in zip(names, *effects, strict=True)},
+    )
+
+
+@jax.jit
+def _decompose(surrogate: Surrogate) -> tuple[Array, Array, tuple[Array, Array, Array]]:
+    emulator, dimension = surrogate._emulator(), surrogate._inputs.dimension
+    first, second = np.split(sobol_normals(_SAMPLES, 2 * dimension), 2, axis=1)
+
+    def latent(u: Array) -> Array:
+        return emulator.posterior._mean(emulator.features(u))
+
+    # Saltelli's estimator: the first sample, with the chosen inputs taken from the second.
+    axes, (left, right) = np.eye(dimension, dtype=bool), np.triu_indices(dimension, 1)
+    swaps = np.vstack([np.zeros_like(axes[0]), np.ones_like(axes[0]), axes, axes[left] | axes[right]])
+    outputs = lax.map(lambda swap: emulator.warp.inverse(map_chunks(latent, jnp.where(swap, second, first))), swaps)
+    centred = (outputs - outputs[:2].mean()) / outputs[:2].std()
+    closed = (centred[2:] - centred[0]) @ centred[1] / _SAMPLES
+    main = closed[:dimension]
+
+    def effect(cell: Array) -> tuple[Array, Array]:
+        u = as_float(first[:_AVERAGED]).at[:, cell // len(_GRID)].set(as_float(_GRID)[cell % len(_GRID)])
+        values, slopes = jax.jvp(emulator.warp.inverse, (latent(u),), (jnp.full(_AVERAGED, 1 / _AVERAGED),))
+        return surrogate._sign * values.mean(), jnp.sqrt(jnp.maximum(slopes @ emulator.covariance(u) @ slopes, 0))
+
+    mean, sd = (part.reshape(dimension, -1) for part in lax.map(effect, jnp.arange(dimension * len(_GRID))))
+    x = surrogate._inputs.to_physical(np.outer(_GRID, np.ones(dimension))).T
+    return main, closed[dimension:] - main[left] - main[right], (x, mean, sd)

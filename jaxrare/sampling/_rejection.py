@@ -1,0 +1,77 @@
+"""Exact draws from the standard normal density times a given function, with their weights."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy import special, stats
+
+from jaxrare._numerics import as_float
+from jaxrare.sampling._densities import Isotropic
+
+_MAX_ROUNDS = 20_000
+
+
+@cache
+def sobol_normals(count: int, dimension: int) -> np.ndarray:
+    """Fixed scrambled Sobol points as standard normals. ``count`` is a power of 2."""
+    return special.ndtri(stats.qmc.Sobol(dimension, seed=0).random(count) + 2.0**-31)
+
+
+class Quadrature(NamedTuple):
+    """A rule for means under the standard normal, with points far into the tails."""
+
+    u: Array
+    weights: Array
+
+    @classmethod
+    def of(cls, dimension: int) -> "Quadrature":
+        wide = Isotropic(dimension, min(2.0, 1 + 3 / dimension))
+        u = wide.scale * as_float(sobol_normals(2 ** min(11 + 2 * dimension, 17), dimension))
+        return cls(u, jax.nn.softmax(wide.log_weights(u)))
+
+
+class TiltedSample(NamedTuple):
+    u: Array
+    log_weights: Array
+    normaliser: Array
+    normaliser_cov: Array
+    complete: Array
+
+
+def draw_tilted(
+    key: Array, tilt: Callable[[Array], Array], rule: Quadrature, at_rule: Array, size: int
+) -> TiltedSample:
+    """Rejection sampling from q = normal * tilt / normaliser. ``at_rule`` is the tilt at the rule's points.
+
+    The proposal is the centred normal that wastes least. Where the tilt pokes through the envelope,
+    between the rule's points, q is the envelope itself, so the weights stay exact.
+    """
+    dimension, scales = rule.u.shape[1], jnp.array([1.0, 1.15, 1.3, 1.5, 1.75, 2.0, 2.5])
+    peaks = jax.vmap(lambda scale: jnp.max(jnp.log(at_rule) + Isotropic(dimension, scale).log_weights(rule.u)))(scales)
+    proposal, log_peak = Isotropic(dimension, scales[jnp.argmin(peaks)]), peaks.min()
+    normaliser = rule.weights @ at_rule
+    parts = (rule.weights * at_rule).reshape(8, -1).sum(axis=1) / rule.weights.reshape(8, -1).sum(axis=1)
+    chunk = max(4096, size)
+
+    def propose(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        kept, log_tilts, count, rounds = state
+        point_key, accept_key = jax.random.split(jax.random.fold_in(key, rounds))
+        u, log_weights = proposal.sample(point_key, chunk)
+        log_chance = jnp.minimum(jnp.log(tilt(u)) + log_weights - log_peak, 0)
+        accept = jax.random.uniform(accept_key, (chunk,)) < jnp.exp(log_chance)
+        rows = jnp.where(accept, count + jnp.cumsum(accept) - 1, size)
+        log_tilts = log_tilts.at[rows].set(log_chance + log_peak - log_weights, mode="drop")
+        return kept.at[rows].set(u, mode="drop"), log_tilts, count + accept.sum(dtype=jnp.int32), rounds + 1
+
+    start = jnp.zeros((size, dimension)), jnp.zeros(size), jnp.int32(0), jnp.int32(0)
+    u, log_tilts, count, _ = lax.while_loop(
+        lambda state: (state[2] < size) & (state[3] < _MAX_ROUNDS) & (normaliser > 0), propose, start
+    )
+    return TiltedSample(
+        u, jnp.log(normaliser) - log_tilts, normaliser, parts.std(ddof=1) / 8**0.5 / normaliser, count >= size
+    )
