@@ -15,6 +15,7 @@ from ._quantile_interval import quantile_interval as quantile_interval
 from ._questions import probability as probability
 from ._questions import quantile as quantile
 from ._replicate import replicate as replicate
+from ._replicate import summarise as summarise
 from ._result import ConvergenceWarning as ConvergenceWarning
 from ._result import Result as Result
 from ._status import Status as Status

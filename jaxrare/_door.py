@@ -41,7 +41,8 @@ def pose(question: str, key: Array, problem: Problem, level: Any, method: Method
         raise TypeError(f"method must be a method's settings, such as jaxrare.ActiveKriging(), not {method!r}")
     key, level = checked_key(key), checked_level(question, level)
     inputs = input_map(problem.inputs, problem.correlation)
-    traceable = not isinstance(problem.model, Simulator)
+    # A surrogate asks for no derivative, so a black box can share its compiled steps with JAX models.
+    traceable = method._learns or not isinstance(problem.model, Simulator)
     task, valid = _lower_tail_task(question, problem.tail, problem.on_failure, traceable, inputs, level)
     if isinstance(problem, StochasticProblem):
         key, noise_key = jax.random.split(key)

@@ -1,7 +1,6 @@
 import os
-
-# Tests check values, not speed, and most of their time is compilation: skip LLVM's costlier passes.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+import shutil
+import tempfile
 
 import jax
 import pytest
@@ -9,9 +8,20 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 
 
+def pytest_configure(config):
+    # Most of the tests' time is compilation. Workers and subprocesses inherit these, and so share one cache.
+    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+    os.environ.setdefault("MPLBACKEND", "Agg")
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxrare-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
 @pytest.fixture
 def compilations():
-    """A list that grows by one for every program that XLA compiles during the test."""
+    """A list that grows by one for every program that is compiled, or fetched from the cache, during the test."""
     seen = []
 
     def record(event, _seconds, **_):

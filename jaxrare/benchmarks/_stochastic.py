@@ -47,9 +47,8 @@ _MOMENT_SHAPE = -0.1
 
 
 def _moment_law(wind: Any, xp: Any = jnp) -> tuple[Any, Any]:
-    """The location and scale, in kN m: the load peaks near rated wind, and turbulence grows beyond it."""
-    location = 4500 + 8000 * xp.tanh((wind - 3) / 6) + 1500 * xp.exp(-(((wind - 13) / 4) ** 2)) - 130 * wind
-    return location, 150 + 24 * wind
+    """The location and scale, in kN m: the load climbs fast up to rated wind, and with turbulence beyond it."""
+    return 4500 + 5000 * xp.tanh((wind - 3) / 6) + 170 * wind, 100 + 14 * wind
 
 
 def wind_turbine(alpha: float = 1e-3) -> Benchmark:

@@ -44,7 +44,7 @@ def hypotheses(key: Array, u: Array, in_event: Array, reach: Array) -> tuple[Arr
     weights = [
         jnp.full(_COUNT, 0.75 / _COUNT),
         jnp.full(len(axes), 0.25 / len(axes)),
-        jnp.full(_COUNT, 0.25 / _COUNT) * far.any(),
+        jnp.full(_COUNT, 1 / _COUNT) * far.any(),
     ]
     candidates = jnp.vstack(
         [8 * corners, _unit(random[: _COUNT // 4]) * dimension**0.5, cone * dimension ** (stretch / 2)]

@@ -1,5 +1,6 @@
 """The default method. docs/active-kriging.md explains it and gives its measured accuracy."""
 
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from jaxrare._numerics import Z95, as_float, as_int, ratio
 from jaxrare.learning._margin import Margin, draw_margin
 from jaxrare.learning._probes import choose_probes, hypotheses
 from jaxrare.methods._answer import Answer
-from jaxrare.methods._base import Batch, Task
+from jaxrare.methods._base import Batch, Method, Runs, Task
 from jaxrare.methods._loop import ActiveLearning, State, Step, Verdict, in_output_units
 from jaxrare.methods._survey import PLAUSIBLE_SIGMAS, RAREST, Survey, mixture_survey
 from jaxrare.sampling import latin_hypercube
@@ -23,6 +24,8 @@ SURVEY_SIZE = 2**14
 _MARGIN_SIZE = 384
 _LARGEST_AUTOMATIC_BATCH = 24
 _FORGETTING = 0.85  # the weight that a past surprise keeps with each new run
+_LEAST_SURPRISE = 0.5
+_RUNS_PER_HYPERPARAMETER = 4.5  # with fewer, a lucky streak of good predictions is not believed
 _LARGEST_SURPRISE = 5.0
 _LEAST_GAIN = 0.012  # the share of hidden modes that a probe must rule out to be worth a run
 
@@ -59,12 +62,20 @@ def surrogate_bounds(
     return margin, change, jnp.clip(jnp.nan_to_num(shifts), *limits)
 
 
+def _unsettled(sigmas: Array) -> Array:
+    """Wider shifts, for a level at which runs have not yet borne the surrogate out: there it extrapolates."""
+    return jnp.array([1, -1]) * jnp.clip(2.5 * jnp.abs(sigmas), 2.5, 6)
+
+
 def read_surrogate(key: Array, task: Task, emulator: Emulator) -> tuple[Array, Array]:
     """The estimate and interval of any question, from a finished surrogate."""
     survey_key, path_key = jax.random.split(key)
     survey = mixture_survey(survey_key, task, emulator, 4 * SURVEY_SIZE)
     answer = survey.answer()
-    *_, sigmas = surrogate_bounds(path_key, emulator, survey, answer, 4 * SURVEY_SIZE)
+    _, change, sigmas = surrogate_bounds(path_key, emulator, survey, answer, 4 * SURVEY_SIZE)
+    sigmas = jnp.where(
+        jnp.abs(change).max() < ActiveKriging.tolerance * answer.probability.estimate, sigmas, _unsettled(sigmas)
+    )
     doubt = survey.doubt(answer.threshold, emulator.classifier.any_failed)
     return in_output_units(task, emulator, answer, survey.interval(answer, sigmas, doubt))
 
@@ -104,32 +115,42 @@ class ActiveKriging(ActiveLearning):
         self._require_counts("batch", most=_MARGIN_SIZE)
         self._require_counts("samples", least=1000, most=10**9)
 
+    def _bind(self, problem: Any, task: Task) -> tuple[Method, Task]:
+        """A batch that fits the automatic one's buffer becomes a traced number, so a new size compiles nothing."""
+        fits = (self.batch or 0) <= _LARGEST_AUTOMATIC_BATCH
+        return replace(self, batch=None) if fits else self, replace(task, guide=as_int(self.batch or 0))  # type: ignore[type-var]
+
     def _largest_batch(self, task: Task) -> int:
         return self.batch or _LARGEST_AUTOMATIC_BATCH
 
     def _initial_design(self, key: Array, task: Task) -> Array:
         """A box whose points lie about as far out as the event is expected to."""
-        size = min(self.initial_size or max(task.dimension + 4, self.batch or 0), self.max_calls)
+        size = min(self.initial_size or task.dimension // 2 + 4, self.max_calls)
         radius = jnp.maximum(-ndtri(task.level), 2.5) if task.is_quantile else 4.0
         return radius * min(1, (3.5 / task.dimension) ** 0.5) * (2 * latin_hypercube(key, size, task.dimension) - 1)
 
     def _first_memory(self, task: Task, rows: int) -> _Memory:
         return _Memory(jnp.zeros((rows, 11)) + jnp.nan, as_float(2))
 
-    def _recall(self, state: State, y: Array) -> tuple[_Memory, Array]:
-        """Each batch is a true test of the last surrogate. If it was too sure of itself, the next is widened."""
+    def _recall(self, state: State, runs: Runs, y: Array) -> tuple[_Memory, Array]:
+        """Each batch is a true test of the last surrogate. The next one's sd is scaled by how it did."""
         memory, grid = state.memory, jnp.linspace(-_LARGEST_SURPRISE, _LARGEST_SURPRISE, 11)
         errors = jax.vmap(jnp.interp, (0, 0, None))(y, memory.expected, grid)
         tested = jnp.isfinite(y) & jnp.isfinite(memory.expected[:, 0]) & (jnp.arange(len(y)) < state.batch.count)
         kept = _FORGETTING ** tested.sum()
         surprise = kept * memory.surprise + (1 - kept) * ratio(jnp.sum(errors**2, where=tested), tested.sum())
-        return memory._replace(surprise=as_float(surprise)), as_float(jnp.sqrt(jnp.maximum(surprise, 1)))
+        # Hyperparameters fitted to few runs are uncertain, and the kriging variance takes them as known.
+        fitted_share = jnp.minimum((runs.u.shape[1] + 4) / jnp.isfinite(runs.y).sum(), 0.5)
+        least = jnp.maximum((_RUNS_PER_HYPERPARAMETER * fitted_share) ** 2, _LEAST_SURPRISE)
+        inflation = jnp.sqrt(jnp.maximum(surprise, least) / (1 - fitted_share))
+        return memory._replace(surprise=as_float(surprise)), as_float(inflation)
 
-    def _remember(self, step: Step, batch: Batch) -> _Memory:
+    def _remember(self, step: Step, answer: Answer, batch: Batch) -> _Memory:
         mean, sd, _ = step.emulator.predict(batch.u, growth=8)
         grid = jnp.linspace(-_LARGEST_SURPRISE, _LARGEST_SURPRISE, 11) / step.emulator.inflation
         expected = step.emulator.warp.inverse(mean[:, None] + sd[:, None] * grid)
-        return step.memory._replace(expected=expected)
+        near = jnp.abs(mean - answer.threshold) < (PLAUSIBLE_SIGMAS + 1) * sd  # probes far away say little about it
+        return step.memory._replace(expected=jnp.where(near[:, None], expected, jnp.nan))
 
     def _survey(self, key: Array, step: Step) -> Survey:
         return mixture_survey(key, step.task, step.emulator, SURVEY_SIZE)
@@ -140,15 +161,21 @@ class ActiveKriging(ActiveLearning):
         flat = jnp.nanmin(step.runs.y) == jnp.nanmax(step.runs.y)
         error = jnp.where(flat | (probability + spread < RAREST), 0, spread / probability)
         probes, count = self._probes(step, answer, flat)
-        count = jnp.where(self.probe & (error < 0.5), count, 0)
+        # Probes need to know how rare the event is, and roughly where it lies.
+        ready = (error < 0.5) | (step.task.is_quantile & (step.runs.size >= step.task.dimension + 4))
+        count = jnp.where(self.probe & ready, count, 0)
         passed = (error < self.tolerance) & (count == 0)
+        sigmas = jnp.where(passed, sigmas, _unsettled(sigmas))
         return Verdict(passed, error, sigmas, {"inflation": step.emulator.inflation}, _Notes(margin, probes, count))
 
     def _probes(self, step: Step, answer: Answer, flat: Array) -> tuple[Array, Array]:
         """Runs that would expose a half-space holding a tenth of the probability."""
         task, runs, emulator = step.task, step.runs, step.emulator
         known = task.level if task.is_quantile else jnp.where(flat, 0, answer.probability.estimate)
-        reach = -ndtri(0.1 * jnp.where(known > RAREST, known, 1e-12))
+        guess = jnp.where(
+            runs.size < task.dimension + 16, 1e-6, 1e-12
+        )  # with no event in sight, look near and then far
+        reach = -ndtri(0.1 * jnp.where(known > RAREST, known, guess))
         in_event = emulator.warp.forward(runs.y) < answer.threshold
         directions, weights, candidates = hypotheses(step.study_key, runs.u, in_event, reach)
         mean, _, works = emulator.predict(candidates, growth=8)
@@ -160,7 +187,7 @@ class ActiveKriging(ActiveLearning):
         margin, probes, probe_count = verdict.notes
         rows = self._largest_batch(step.task)
         growth = step.runs.size // jnp.where(verdict.error < 2 * self.tolerance, 36, 12)  # short steps near the end
-        count = as_int(self.batch or jnp.clip(growth, 2, rows).clip(probe_count))
+        count = as_int(jnp.where(step.task.guide > 0, step.task.guide, jnp.clip(growth, 2, rows).clip(probe_count)))
         learning = margin.most_informative(rows, count - probe_count)
         row = jnp.arange(rows)
         return jnp.where((row < probe_count)[:, None], probes, learning[row - probe_count]), count

@@ -27,7 +27,7 @@ class Task:
 
     question: str = static()
     traceable: bool = static()
-    """Whether JAX can differentiate the model."""
+    """False if derivatives of the model must come from finite differences."""
     inputs: InputMap
     level: Array
     """Alpha, or the threshold times the sign."""
@@ -37,7 +37,7 @@ class Task:
     noise: Array | None = None
     """For a stochastic model: the key data from which each run gets its own key or seed."""
     guide: Any = None
-    """A function from the method's settings, traced: see `Method._bind`."""
+    """Part of the method's settings, as traced data: see `Method._bind`."""
 
     @property
     def is_quantile(self) -> bool:
@@ -155,7 +155,7 @@ class Method(Stage):
             )
 
     def _bind(self, problem: Any, task: Task) -> tuple["Method", Task]:
-        """Move any function of the user's from the settings, where it would be cached by identity, to the task."""
+        """Move from the settings, which are static, to the task whatever should be traced instead."""
         return self, task
 
     def _stages(self, task: Task) -> tuple[Stage, ...]:

@@ -106,11 +106,11 @@ class ActiveLearning(Method):
         """Whatever else the method carries between iterations."""
         return None
 
-    def _recall(self, state: State, y: Array) -> tuple[Any, Array]:
+    def _recall(self, state: State, runs: Runs, y: Array) -> tuple[Any, Array]:
         """The memory once a batch's outputs are in, and the factor to put on the surrogate's sd."""
         return state.memory, as_float(1)
 
-    def _remember(self, step: Step, batch: Batch) -> Any:
+    def _remember(self, step: Step, answer: Answer, batch: Batch) -> Any:
         return step.memory
 
     def _final_size(self) -> int | None:
@@ -148,7 +148,7 @@ class ActiveLearning(Method):
 
     def _tell(self, task: Task, state: State, runs: Runs, y: Array, *derivatives: Array) -> State:
         fit_key, survey_key, judge_key, select_key = jax.random.split(jax.random.fold_in(state.key, runs.size), 4)
-        memory, inflation = self._recall(state, y)
+        memory, inflation = self._recall(state, runs, y)
         surrogate = self._surrogate(task, runs, state.fit, inflation)
         fit, emulator = surrogate._refit(fit_key, state.axes)
         step = Step(task, runs, emulator, state.key, memory)
@@ -218,7 +218,7 @@ class ActiveLearning(Method):
             "passed": passed,
         }
         history = {name: column.at[state.steps].set(row[name]) for name, column in state.history.items()}
-        memory = self._remember(step, batch)
+        memory = self._remember(step, answer, batch)
         return State(batch, status, state.key, state.axes, fit, memory, passes, state.steps + 1, history)
 
     def _surrogate(self, task: Task, runs: Runs, fit: Any, inflation: Array) -> Surrogate:

@@ -80,7 +80,7 @@ class Command:
         """Run the solver at ``x``, or at ``seed, x``."""
         *seed, x = arguments
         items = x.items() if isinstance(x, Mapping) else enumerate(x)
-        values = {"seed": str(value) for value in seed} | {str(name): repr(float(value)) for name, value in items}
+        values = {str(name): repr(float(value)) for name, value in items} | ({"seed": str(seed[0])} if seed else {})
         for _ in range(self.retries):
             with contextlib.suppress(SimulatorError):
                 return self._attempt(values)

@@ -19,7 +19,8 @@ from jaxrare.surrogate._minimise import Minimum, minimise
 from jaxrare.surrogate._posterior import Posterior, rows_in_use, standardised
 from jaxrare.surrogate._warp import Warp
 
-# Weak normal priors, as (mean, sd). The optimiser works in their standard scores.
+# Weak normal priors, as (mean, sd). The optimiser works in their standard scores. Saved results
+# hold those scores, so a change here needs a migration.
 _LOG_LENGTH = 2.0, 2.0
 _LOG_ROUGHNESS = (-22.0, 8.0), (-12.0, 5.0), (-5.0, 4.0)
 _BEND = 0.0, 3.0

@@ -1,0 +1,92 @@
+"""What the benchmarks share: results kept seed by seed, timing, and Markdown tables."""
+
+import argparse
+import json
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxrare
+
+RESULTS = Path(__file__).with_name("results")
+
+
+def arguments(description, parts, seeds):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
+    parser.add_argument("--seeds", type=int, help=f"by default {seeds}")
+    parser.add_argument("--only", nargs="*", default=[""], help="run only the rows whose name holds one of these")
+    parser.add_argument("--fresh", action="store_true", help="discard the stored results of the rows that are run")
+    parsed = parser.parse_args()
+    if unknown := set(parsed.parts) - set(parts):
+        parser.error(f"unknown parts: {unknown}")
+    parsed.parts = parsed.parts or list(parts)
+    warnings.simplefilter("ignore", jaxrare.ConvergenceWarning)
+    return parsed
+
+
+def stored_runs(study, row, run, seeds, options):
+    """Columns of ``run(key)``'s figures for the keys of seeds 0, 1, ... Only those not yet on disk are run.
+
+    A row that ``--only`` leaves out gives what is on disk, or None.
+    """
+    path = RESULTS / study / ("-".join(row.replace(",", "").split()) + ".jsonl")
+    wanted = any(part in row for part in options.only)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if wanted and options.fresh:
+        path.unlink(missing_ok=True)
+    rows = [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
+    for seed in range(len(rows), (options.seeds or seeds) if wanted else 0):
+        rows.append(jax.tree.map(_rounded, run(jax.random.key(seed))))
+        with path.open("a") as file:
+            file.write(json.dumps(rows[-1]) + "\n")
+        print(f"{study}, {row}: seed {seed}", file=sys.stderr, end="\r")
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]} if rows else None
+
+
+def _rounded(value):
+    return np.vectorize(lambda number: float(f"{number:.8g}"))(np.asarray(value, float)).tolist()
+
+
+def figures(result):
+    return {name: getattr(result, name) for name in ("estimate", "interval", "calls", "iterations", "status")}
+
+
+def ask(question, key, case, method, probability=None):
+    """One of the two questions whose answer the case knows."""
+    if question == "quantile":
+        return jaxrare.quantile(key, case.problem, probability or case.probability, method=method)
+    return jaxrare.probability(key, case.problem, case.threshold, method=method)
+
+
+def accuracy(question, case, runs):
+    """Each run's error and half-width, relative or in the output's sd, and whether its interval holds the truth."""
+    truth, unit = (case.threshold, case.sd) if question == "quantile" else (case.probability, case.probability)
+    low, high = runs["interval"].T
+    return np.abs(runs["estimate"] - truth) / unit, (high - low) / 2 / unit, (low <= truth) & (truth <= high)
+
+
+def with_error(values, form):
+    """The mean and its standard error."""
+    return f"{np.mean(values):{form}} ± {np.std(values, ddof=1) / np.sqrt(len(values)):{form}}"
+
+
+def seconds(fn, repeats=3):
+    """The least wall time of some calls, after one that compiles."""
+    jax.block_until_ready(fn())
+    return min(once(fn) for _ in range(repeats))
+
+
+def once(fn):
+    began = time.perf_counter()
+    jax.block_until_ready(fn())
+    return time.perf_counter() - began
+
+
+def print_table(title, header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    print(f"\n{title}\n", *("| " + " | ".join(map(str, line)) + " |" for line in lines), sep="\n", flush=True)

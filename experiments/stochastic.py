@@ -1,0 +1,89 @@
+"""Pan, Ko and Byon's intervals on their example, and their wind-turbine workflow on a STAND-IN load model."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxrare
+from experiments._harness import arguments, print_table, seconds, with_error
+from jaxrare import benchmarks
+
+KEY, ALPHAS = jax.random.key(0), (0.1, 0.05, 0.01)
+EXACT = jaxrare.StochasticIS(samples=1000, exceedance=benchmarks.pan_exceedance, pilot_level=3.0, floor=0)
+CHEAP = "theoretical", "batching", "sectioning", "sectioning-batching"
+PAN, WIND = benchmarks.pan_example().problem, benchmarks.wind_turbine().problem
+
+
+def intervals(methods, alpha, key):
+    sample_key, batch_key = jax.random.split(key)
+    sample = jaxrare.quantile(sample_key, PAN, alpha, method=EXACT).weighted_sample
+    options = {"tail": "upper", "key": batch_key, "pilot_level": 3.0}
+    return jnp.stack(
+        [jaxrare.quantile_interval(*sample, alpha, method=method, **options).interval for method in methods]
+    )
+
+
+def describe(bounds, truth):
+    """A run that ended with a status and no number counts as not covering."""
+    halves, covered = np.diff(bounds)[:, 0] / 2, (bounds[:, 0] <= truth) & (truth <= bounds[:, 1])
+    refused = f", {np.isnan(halves).sum()} refused" if np.isnan(halves).any() else ""
+    return f"{with_error(halves[~np.isnan(halves)], '.3f' if truth < 100 else '.0f')}, {covered.mean():.1%}{refused}"
+
+
+def table(seeds):
+    methods = *CHEAP, "bootstrap", "jackknife"
+    run = jax.jit(lambda alpha: jaxrare.replicate(partial(intervals, methods, alpha), KEY, seeds or 2000))
+    columns = [
+        [describe(part, benchmarks.pan_example(alpha).threshold) for part in np.swapaxes(run(alpha), 0, 1)]
+        for alpha in ALPHAS
+    ]
+    print_table("Half-width and coverage, n = 1000", ["interval", *ALPHAS], zip(methods, *columns, strict=True))
+
+
+def speed(_):
+    mapped = jax.jit(jax.vmap(partial(intervals, CHEAP, 0.05)))
+    print(
+        f"\n1000 vmapped experiments, four intervals each: {seconds(lambda: mapped(jax.random.split(KEY, 1000)), 1):.1f} s warm"
+    )
+
+
+def compare(title, problem, make, alphas, samples, seeds):
+    """A fitted metamodel beside crude Monte Carlo with as many runs, the pilot's included."""
+
+    @jax.jit
+    def run(alpha):
+        def both(key):
+            ours = jaxrare.quantile(key, problem, alpha, method=jaxrare.StochasticIS(samples=samples))
+            crude = jaxrare.quantile(key, problem, alpha, method=jaxrare.MonteCarlo(samples=samples + 600))
+            return ours.estimate, ours.interval, crude.estimate
+
+        return jaxrare.replicate(both, KEY, seeds)
+
+    rows = []
+    for alpha in alphas:
+        (estimates, bounds, crude), truth = map(np.asarray, run(alpha)), make(alpha).threshold
+        saved = 1 - np.nanmean((estimates - truth) ** 2) / np.mean((crude - truth) ** 2)
+        rows.append(
+            [f"{alpha:.3g}", f"{truth:.6g}", f"{np.nanmean(estimates):.6g}", describe(bounds, truth), f"{saved:.0%}"]
+        )
+    print_table(
+        f"{title}, {seeds} seeds", ["alpha", "exact", "mean estimate", "half-width, coverage", "variance saved"], rows
+    )
+
+
+def fitted(seeds):
+    compare("The example with a fitted GEV, 600 + 3000 runs", PAN, benchmarks.pan_example, ALPHAS, 3000, seeds or 300)
+
+
+def wind(seeds):
+    alphas = 1 / 1000, 1 / 3000, 1 / 5000
+    compare("STAND-IN turbine, 600 + 30,000 runs", WIND, benchmarks.wind_turbine, alphas, 30_000, seeds or 100)
+
+
+if __name__ == "__main__":
+    parts = {"table": table, "speed": speed, "fitted": fitted, "wind": wind}
+    options = arguments(__doc__, parts, "2000, 300 and 100")
+    for part in options.parts:
+        parts[part](options.seeds)

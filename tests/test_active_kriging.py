@@ -1,0 +1,153 @@
+import json
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from common import DEFAULT, KEY, holds, normals, plane, standard
+from scipy import stats
+
+import jaxrare
+from jaxrare import Status, benchmarks, plots
+
+BEAM = benchmarks.cantilever()
+
+
+def probability(model, threshold=0.0, key=KEY, start=None, **options):
+    return jaxrare.probability(key, standard(model, **options), threshold, method=DEFAULT, start=start)
+
+
+@pytest.fixture(scope="module")
+def beam():
+    return jaxrare.quantile(KEY, BEAM.problem, BEAM.probability, method=DEFAULT)
+
+
+@pytest.mark.parametrize("case", [benchmarks.single_region(), benchmarks.four_branch(), BEAM])
+def test_the_papers_problems_in_two_inputs(case):
+    found = jaxrare.probability(KEY, case.problem, case.threshold, method=DEFAULT)
+    assert found.converged and holds(found, case.probability) and np.ptp(found.interval) < 0.1 * case.probability
+    found = jaxrare.quantile(KEY, case.problem, case.probability, method=DEFAULT)
+    assert found.converged and holds(found, case.threshold) and np.ptp(found.interval) < 0.05 * case.sd
+
+
+@pytest.mark.parametrize("alpha", [0.999999, 0.5, 1e-12])
+def test_levels_from_the_other_tail_to_very_rare(alpha):
+    found = jaxrare.quantile(KEY, standard(lambda x: jnp.exp(3 * plane(x))), alpha, method=DEFAULT)
+    assert found.converged and holds(found, np.exp(3 * stats.norm.ppf(alpha)))
+
+
+@pytest.mark.filterwarnings("ignore::jaxrare.ConvergenceWarning")
+def test_a_second_region_behind_a_kink_is_found():
+    found = probability(lambda x: jnp.minimum(4.3 - x[0], 20 * (4.2 + plane(x))))
+    assert holds(found, stats.norm.sf([4.3, 4.2]).sum()) and found.interval[0] > 1.5 * stats.norm.sf(4.3)
+
+
+def test_units_do_not_matter(beam):
+    for factor in (1e-9, 1e9):
+        inputs = {"load": dist.Normal(1e-3 * factor, 2e-4 * factor), "depth": dist.Normal(0.3, 0.03)}
+        found = jaxrare.quantile(KEY, BEAM.problem.replace(inputs=inputs), BEAM.probability, method=DEFAULT)
+        assert found.converged and holds(found, factor * BEAM.threshold) and abs(found.calls - beam.calls) <= 6
+
+
+def crashes_beyond(edge):
+    return lambda x: jnp.where(x[1] > edge, jnp.nan, 3.5 - x[0])
+
+
+def test_failed_runs_that_cannot_matter_leave_the_answer_standing():
+    found = probability(lambda x: jnp.where(jnp.minimum(-x[0], x[1]) > 3.5, jnp.inf, 3.5 - x[0]))
+    assert found.converged and holds(found, stats.norm.sf(3.5))
+    assert 0 < found.failed_calls == np.sum(~np.isfinite(found.design.y)) < found.calls / 3
+
+
+def test_failed_runs_that_could_matter_are_named_and_widen_the_interval():
+    with pytest.warns(jaxrare.ConvergenceWarning, match="on_failure"):
+        found = probability(crashes_beyond(2.5))
+    assert found.status == Status.FAILED_CALLS and found.interval[0] < stats.norm.sf(3.5) < found.interval[1]
+    assert found.interval[1] > 0.5 * stats.norm.sf(2.5)
+
+
+@pytest.mark.parametrize(("meaning", "edge"), [("failure", 3.3), ("safe", 0.5)])
+def test_failed_runs_count_as_the_user_says(meaning, edge):
+    works = stats.norm.cdf(edge)
+    found = probability(crashes_beyond(edge), on_failure=meaning)
+    assert found.converged and holds(found, works * stats.norm.sf(3.5) + (meaning == "failure") * (1 - works))
+
+
+def test_a_study_goes_on_from_its_result_or_from_plain_runs():
+    case = benchmarks.four_branch()
+    whole = jaxrare.probability(KEY, case.problem, case.threshold, method=DEFAULT)
+    again = probability(case.problem.model, -3.0, start=whole)
+    assert again.converged and whole.calls < again.calls < 2 * whole.calls
+    np.testing.assert_allclose(again.design.x[: whole.calls], whole.design.x, atol=1e-12)
+    x = np.vstack([whole.design.x, whole.design.x[:3]])  # repeated runs must not break the fit
+    warm = probability(case.problem.model, case.threshold, start=(x, jax.vmap(case.problem.model)(x)))
+    assert warm.converged and holds(warm, case.probability) and warm.calls < whole.calls / 2
+
+
+def test_a_run_cut_short_keeps_an_estimate_and_says_so():
+    with pytest.warns(jaxrare.ConvergenceWarning, match="MAX_CALLS"):
+        found = probability(lambda x: 2.5 - x[0] + jnp.sign(jnp.sin(3 * x[1])))
+    truth = stats.norm.sf([1.5, 3.5]).mean()
+    assert found.calls == 80 and holds(found, truth) and found.interval[1] - found.interval[0] < 2 * truth
+
+
+def test_exceedance_widens_away_from_the_trained_level():
+    def model(x):
+        return x[0] + 0.3 * jnp.sin(2 * x[1])
+
+    thresholds, grid = np.array([-4.0, -1.0, -6.0]), np.linspace(-8, 8, 4001)
+    truth = stats.norm.cdf(thresholds[:, None] - 0.3 * np.sin(2 * grid)) @ stats.norm.pdf(grid) * (grid[1] - grid[0])
+    found = jaxrare.quantile(KEY, standard(model), truth[0], method=DEFAULT)
+    curve = jaxrare.exceedance(found, alpha=truth)
+    widths = np.ptp(curve.interval, axis=1)
+    assert (np.abs(curve.threshold - thresholds) < widths).all() and widths[0] < widths[1:].min()
+
+
+def test_sensitivities_match_the_closed_form():
+    inputs = {"b": dist.Normal(1.0, 2.0), "a": dist.Normal(0.0, 0.5)}
+    problem = jaxrare.Problem(lambda x: x["b"] - 3 * x["a"], inputs, tail="upper")
+    found, z = jaxrare.sensitivities(jaxrare.quantile(KEY, problem, 1e-6, method=DEFAULT)), stats.norm.isf(1e-6)
+    np.testing.assert_allclose([found.importance["b"], found.importance["a"]], [0.64, 0.36], rtol=0.01)
+    slopes = [found.derivatives[name][parameter] for name in "ba" for parameter in ("loc", "scale")]
+    np.testing.assert_allclose(slopes, [1, z * 2 / 2.5, -3, z * 4.5 / 2.5], rtol=0.03)
+
+
+def test_new_parameters_compile_nothing_and_new_captured_values_are_seen(compilations):
+    def model(x, params):
+        return params["gain"] * x[0] + offsets[0]
+
+    def ask(gain, sd):
+        problem = jaxrare.Problem(model, [dist.Normal(0.0, sd), *normals(1)], params={"gain": gain})
+        return jaxrare.quantile(KEY, problem, 1e-4, method=DEFAULT)
+
+    offsets = [0.0]
+    ask(1.0, 1.0)
+    compilations.clear()
+    second = ask(2.0, 3)
+    assert not compilations and holds(second, 6 * stats.norm.ppf(1e-4))
+    offsets[0] = 50.0
+    assert holds(ask(1.0, 1.0), 50 + stats.norm.ppf(1e-4))
+
+
+def test_the_result_reports_itself(beam):
+    assert "converged" in str(beam) and "P(y > q)" in str(beam)
+    assert json.loads(json.dumps(beam.to_dict(), allow_nan=False))["calls"] == len(beam.design.y)
+    assert beam.history["calls"][-1] == beam.calls and beam.history["estimate"][-1] == beam.estimate
+    assert len(beam.history["calls"]) == beam.iterations
+    np.testing.assert_allclose(beam.surrogate.predict(beam.design.x)[0], beam.design.y, rtol=1e-3)
+
+
+def test_a_saved_result_loads_whole(beam, tmp_path):
+    jaxrare.save(beam, tmp_path / "beam.result")
+    loaded = jaxrare.load(tmp_path / "beam.result")
+    assert jax.tree.structure(loaded) == jax.tree.structure(beam) and str(loaded) == str(beam)
+    jax.tree.map(np.testing.assert_array_equal, loaded, beam)
+
+
+def test_plots_draw_the_results_own_figures(beam):
+    np.testing.assert_array_equal(plots.convergence(beam).lines[0].get_ydata(), beam.history["estimate"])
+    np.testing.assert_array_equal(plots.leave_one_out(beam).lines[0].get_xdata(), beam.design.y)
+    assert sum(len(dots.get_offsets()) for dots in plots.limit_state(beam).collections[1:]) == beam.calls
+    threshold, alpha = plots.exceedance(beam).lines[0].get_data()
+    assert np.interp(BEAM.threshold, threshold, np.log(alpha)) == pytest.approx(np.log(BEAM.probability), abs=0.1)

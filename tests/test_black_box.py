@@ -1,0 +1,210 @@
+import json
+import os
+import shutil
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from common import DEFAULT, KEY, holds, normals, plane, standard
+from scipy import stats
+
+import jaxrare
+from jaxrare import BlackBox, Command, JournalError, SimulatorError, Status, benchmarks
+
+CHEAP = jaxrare.MonteCarlo(samples=40)
+
+
+def lines(path):
+    return [json.loads(line) for line in Path(path).read_text().splitlines()]
+
+
+def ask(model, method=CHEAP, key=KEY, **options):
+    level = 0.0 if method is CHEAP else -4.0
+    return jaxrare.probability(key, standard(BlackBox(model, **options)), level, method=method)
+
+
+class Counted:
+    def __init__(self, raises=None, at=17):
+        self.calls, self.raises, self.at = 0, raises, at
+
+    def __call__(self, x):
+        self.calls += 1
+        if self.raises and self.calls == self.at:
+            raise self.raises
+        return plane(x)
+
+
+@pytest.mark.parametrize("method", [DEFAULT, jaxrare.SubsetSimulation(samples=200), jaxrare.SORM()], ids=repr)
+def test_a_black_box_agrees_with_the_same_model_in_jax(method):
+    case, seen = benchmarks.single_region(), []
+
+    def counted(x):
+        seen.append(x)
+        return case.problem.model(x)
+
+    inside = jaxrare.probability(KEY, case.problem, 0.0, method=method)
+    outside = jaxrare.probability(KEY, case.problem.replace(model=BlackBox(counted)), 0.0, method=method)
+    assert outside.estimate == pytest.approx(inside.estimate, rel=2e-3)
+    assert outside.calls == len(seen) and type(seen[0]) is np.ndarray
+
+
+def test_batches_dicts_and_params_reach_the_function():
+    def model(x, params):
+        return params["gain"] * (0.6 * x["b"] + 0.8 * x["a"])
+
+    inputs = dict(zip("ba", normals(), strict=True))
+    for batched in (False, True):
+        problem = jaxrare.Problem(BlackBox(model, batched=batched), inputs, params={"gain": 2.0})
+        np.testing.assert_allclose(
+            jaxrare.probability(KEY, problem, 0.0, method=CHEAP).design.y, 2 * ask(plane).design.y
+        )
+
+
+def test_a_batch_runs_concurrently():
+    meeting = threading.Barrier(4, timeout=30)
+    with ThreadPoolExecutor(4) as pool:
+        found = ask(lambda x: plane(x) + 0 * meeting.wait(), executor=pool)
+    np.testing.assert_array_equal(found.design.y, ask(plane).design.y)
+
+
+@pytest.mark.parametrize("transform", [jax.jit, jax.vmap, lambda fn: lambda keys: jaxrare.replicate(fn, KEY, 2)])
+def test_a_black_box_is_refused_under_a_transformation(transform):
+    with pytest.raises(TypeError, match="Loop over the keys"):
+        transform(lambda key: ask(plane, key=key))(jax.random.split(KEY))
+
+
+def test_an_exception_is_one_failed_run(tmp_path):
+    with pytest.warns(UserWarning) as caught:
+        found = ask(Counted(OSError("mesh collapsed")), journal=tmp_path / "j")
+    assert "mesh collapsed" in str(caught[0].message) and found.status == Status.FAILED_CALLS
+    runs = [line for line in lines(tmp_path / "j") if "x" in line]
+    assert len(runs) == 40 and found.failed_calls == 1 and "mesh collapsed" in runs[16]["error"]
+
+
+def test_a_model_that_always_fails_stops_at_once_and_can_be_mended(tmp_path):
+    calls = []
+    with pytest.raises(SimulatorError, match="ZeroDivisionError"):
+        ask(lambda x: calls.append(x) or 1 / 0, DEFAULT, journal=tmp_path / "j")
+    assert len(calls) < 10
+    assert ask(plane, DEFAULT, journal=tmp_path / "j").estimate == ask(plane, DEFAULT).estimate
+    with pytest.raises(ValueError, match=r"one scalar.*shape \(2,\)"):
+        ask(lambda x: x)
+
+
+def test_a_resumed_study_repeats_nothing_and_ends_the_same(tmp_path):
+    journal, unbroken, model = tmp_path / "j", ask(plane, DEFAULT), Counted(KeyboardInterrupt(), at=9)
+    with pytest.raises(KeyboardInterrupt):
+        ask(model, DEFAULT, journal=journal)
+    journal.write_bytes(journal.read_bytes()[:-20])
+    with pytest.warns(UserWarning, match="torn"):
+        resumed = ask(model, DEFAULT, journal=journal)
+    assert model.calls == unbroken.calls + 2  # the interrupted run, and the one whose line was torn
+    jax.tree.map(np.testing.assert_array_equal, resumed, unbroken)
+
+
+def test_runs_made_under_another_key_are_used_and_that_study_resumes_too(tmp_path):
+    model = Counted()
+    first = ask(model, DEFAULT, journal=tmp_path / "j")
+    second = ask(model, DEFAULT, jax.random.key(1), journal=tmp_path / "j")
+    assert second.converged and second.calls == model.calls < 1.7 * first.calls
+    assert ask(model, DEFAULT, jax.random.key(1), journal=tmp_path / "j").estimate == second.estimate
+    assert second.calls == model.calls
+
+
+def test_a_journal_of_another_problem_or_in_use_is_refused(tmp_path):
+    journal, other = tmp_path / "j", tmp_path / "notes.txt"
+    ask(plane, journal=journal)
+    before = journal.read_bytes()
+    with pytest.raises(JournalError, match="different distributions"):
+        jaxrare.probability(
+            KEY, jaxrare.Problem(BlackBox(plane, journal=journal), [dist.Normal(0, 1.1)] * 2), 0.0, method=CHEAP
+        )
+    with pytest.raises(JournalError, match="another model"):
+        ask(lambda x: 2 * plane(x), journal=journal)
+    other.write_text("my notes")
+    with pytest.raises(JournalError, match="not a jaxrare journal"):
+        ask(plane, journal=other)
+    assert journal.read_bytes() == before and other.read_text() == "my notes"
+    with pytest.raises(SimulatorError, match="in use"):
+        ask(lambda x: ask(plane, journal=tmp_path / "busy").estimate, journal=tmp_path / "busy")
+
+
+def test_ask_and_tell_survives_restarts_disorder_and_rounding(tmp_path):
+    def study():
+        inputs = dict(zip("ba", normals(), strict=True))
+        return jaxrare.Study(KEY, inputs, threshold=-4.0, method=DEFAULT, journal=tmp_path / "j")
+
+    assert study().result().status == Status.RUNNING
+    with pytest.raises(ValueError, match="no such point"):
+        study().tell({"b": 9.0, "a": 9.0}, 1.0)
+    while (x := study().ask()) is not None:
+        last = np.c_[x["b"], x["a"]][:0:-1] if len(x["a"]) > 1 else np.c_[x["b"], x["a"]]
+        study().tell(np.round(last, 4), plane(last.T))
+    assert study().done and study().result().estimate == ask(plane, DEFAULT).estimate
+    with pytest.raises(ValueError, match="already told"):
+        study().tell(last, plane(last.T) + 1)
+
+
+@pytest.fixture
+def solver(tmp_path):
+    shutil.copy(Path(__file__).with_name("solver.py"), tmp_path)
+    return lambda **options: Command([sys.executable, "solver.py", "{0}", "{1}"], folder=tmp_path, **options)
+
+
+def is_running(pid):
+    status = Path(f"/proc/{pid}/stat")
+    return status.exists() and status.read_text().split()[2] != "Z"
+
+
+def test_a_command_gets_full_precision_and_reads_fortran(solver):
+    x = np.array([1 / 3, -1e-7 / 7])
+    assert solver()(x) == plane(x)
+
+
+def test_a_failing_command_is_retried_and_shows_its_error(solver, tmp_path):
+    (tmp_path / "broken").touch()
+    with pytest.raises(SimulatorError, match=r"(?s)exited with code 1.*licence server"):
+        solver(retries=2)([0, 0])
+    assert len(list(tmp_path.glob("runs/*/stderr.txt"))) == 3
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_a_timeout_ends_the_whole_process_group(solver, tmp_path):
+    (tmp_path / "spawn").touch()
+    with pytest.raises(SimulatorError, match="timed out"):
+        solver(timeout=2)([0, 0])
+    time.sleep(0.3)
+    assert not is_running(int((tmp_path / "child.pid").read_text()))
+
+
+def test_a_template_is_filled_in_a_folder_of_its_own_without_a_shell(tmp_path):
+    (tmp_path / "deck.in").write_text("{a} {not_an_input}\n")
+    (tmp_path / "read.py").write_text(
+        "import sys; open('out', 'w').write(f'y= {open(\"deck.in\").read()} {sys.argv[1]} 7')"
+    )
+    options = {"template": "deck.in", "output": "out", "pattern": r"y= (\S+)", "folder": tmp_path}
+    assert Command(["python", "read.py", "$HOME; *"], **options)({"a": 0.1}) == 0.1
+    assert next(tmp_path.glob("runs/*/out")).read_text() == "y= 0.1 {not_an_input}\n $HOME; * 7"
+
+
+def test_dask_survives_the_death_of_a_worker(tmp_path):
+    distributed = pytest.importorskip("distributed")
+
+    def model(x):
+        try:
+            (tmp_path / "killed").touch(exist_ok=False)
+        except FileExistsError:
+            return 0.6 * x[0] + 0.8 * x[1]
+        os.kill(os.getpid(), 9)
+
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        found = ask(model, DEFAULT, executor=client)
+    assert (tmp_path / "killed").exists() and found.failed_calls == 0
+    assert found.estimate == ask(plane, DEFAULT).estimate and holds(found, stats.norm.cdf(-4))

@@ -1,0 +1,228 @@
+import csv
+import json
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from common import KEY, plane, standard
+from scipy import integrate, stats
+
+import jaxrare
+from jaxrare.cli import main
+from jaxrare.simulators._tables import read_table, write_table
+from jaxrare.simulators._text import last_number
+
+STUDY = """
+[model]
+command = ["python", "solver.py", "{a}", "{b}"]
+[inputs.a]
+distribution = "normal"
+mean = 0
+sd = 1.0
+[inputs.b]
+distribution = "normal"
+mean = 0
+sd = 1
+[goal]
+threshold = 0
+[method]
+name = "MonteCarlo"
+samples = 30
+[run]
+workers = 2
+"""
+
+
+@pytest.fixture
+def study(tmp_path):
+    shutil.copy(Path(__file__).with_name("solver.py"), tmp_path)
+    (tmp_path / "study.toml").write_text(STUDY)
+    return tmp_path / "study.toml"
+
+
+@pytest.fixture
+def run(capfd):
+    def run(*arguments):
+        return main([str(argument) for argument in arguments]), *capfd.readouterr()
+
+    return run
+
+
+def expected():
+    return jaxrare.probability(KEY, standard(plane), 0.0, method=jaxrare.MonteCarlo(samples=30))
+
+
+def test_help_and_version_do_not_import_jax():
+    for flag in ("--help", "--version"):
+        done = subprocess.run(
+            [sys.executable, "-X", "importtime", "-m", "jaxrare", flag], capture_output=True, text=True
+        )
+        assert done.returncode == 0 and "jaxrare" in done.stdout and not re.search(r"\| +(jax|numpy)\n", done.stderr)
+
+
+def test_the_study_that_init_writes_runs_and_plots(tmp_path, run):
+    assert run("init", tmp_path)[0] == 0
+    code, out, _ = run("run", tmp_path / "study.toml", "--json", "--save", tmp_path / "beam.npz")
+    report = json.loads(out)
+
+    def tail(level):
+        def exceeds(depth):
+            return stats.norm.pdf(depth, 0.3, 0.03) * stats.norm.sf(level * depth**3 * 5.2e4 / (3 * 6**4), 1e-3, 2e-4)
+
+        return integrate.quad(exceeds, 0.01, 0.3, epsabs=0, points=[0.12])[0]
+
+    assert code == 0 and report["converged"] and tail(report["estimate"]) == pytest.approx(1e-9, rel=0.07)
+    assert next(iter(report["sensitivities"])) == "depth"
+    assert run("plot", tmp_path / "beam.npz", "--kind", "convergence")[0] == 0
+    assert (tmp_path / "beam.png").read_bytes().startswith(b"\x89PNG")
+    (tmp_path / "beam.py").write_text("mine")
+    assert run("init", tmp_path)[0] == 2 and (tmp_path / "beam.py").read_text() == "mine"
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="POSIX signals")
+@pytest.mark.parametrize("stop", ["SIGKILL", "SIGINT"])
+def test_a_study_killed_mid_batch_resumes(study, run, stop):
+    folder = study.parent
+    (folder / "stall").touch()
+    process = subprocess.Popen([sys.executable, "-m", "jaxrare", "run", study], stderr=subprocess.PIPE, text=True)
+    try:
+        deadline = time.monotonic() + 120
+        while len(list(folder.glob("stalled-*"))) < 2 and time.monotonic() < deadline and process.poll() is None:
+            time.sleep(0.1)
+        assert "in use by another process" in run("run", study)[2]
+        process.send_signal(getattr(signal, stop))
+        error = process.communicate(timeout=30)[1]
+    finally:
+        process.kill()
+        (folder / "stall").unlink()
+    assert "Traceback" not in error and process.returncode == {"SIGKILL": -9, "SIGINT": 130}[stop]
+    code, out, _ = run("run", study, "--json")
+    finished = (folder / "finished.log").read_text().splitlines()
+    assert code == 0 and len(finished) == len(set(finished)) == 30
+    assert json.loads(out)["interval"] == expected().interval.tolist()
+
+
+def test_exit_codes_tell_the_endings_apart(study, run):
+    (study.parent / "broken").touch()
+    code, _, error = run("run", study)
+    assert code == 4 and "licence server" in error
+    (study.parent / "broken").unlink()
+    study.write_text(STUDY.replace("threshold = 0", "threshold = -9"))
+    code, out, _ = run("run", study, "--json")
+    assert code == 3 and json.loads(out)["status"] == "event_not_seen"
+
+
+def test_a_python_model_may_print(study, run):
+    (study.parent / "noisy_model.py").write_text("def f(x):\n    print('hi')\n    return 0.6 * x['a'] + 0.8 * x['b']")
+    study.write_text(re.sub("command.*", 'python = "noisy_model:f"', STUDY))
+    assert json.loads(run("run", study, "--json")[1])["estimate"] == expected().estimate
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("sd = 1.0", "sd = -1.0", "inputs.a.sd: must be positive"),
+        ("sd = 1.0", "sd = 1,5", "line 7.*decimals with a point"),
+        ("sd = 1.0", 'sd = "1"', "inputs.a.sd: must be a number"),
+        ("sd = 1.0", "std = 1.0", "inputs.a.std: unknown key. Did you mean 'sd'"),
+        ("sd = 1.0", "", "inputs.a: a normal distribution takes mean and sd"),
+        ('"normal"', '"normel"', "Did you mean 'normal'"),
+        ("threshold = 0", "alpha = 2", "goal.alpha: alpha must be between 0 and 1"),
+        ("threshold = 0", "alpha = 0.1\nthreshold = 0", "goal: give exactly one of"),
+        ("samples = 30", "samples = 0", "method: samples must be"),
+        ("MonteCarlo", "Kriging", "method.name"),
+        ("{b}", "{c}", "model.command: the argument {c} names no input"),
+        ('"python", ', '"no-such-solver", ', "'no-such-solver' was not found"),
+        ("[run]", '[correlation]\npairs = [["a", "b", 1.5]]\n[run]', "correlation.pairs: .*not positive definite"),
+    ],
+)
+def test_errors_name_the_file_the_key_and_the_fix(study, run, old, new, message):
+    study.write_text(STUDY.replace(old, new))
+    code, _, error = run("run", study)
+    assert code == 2 and str(study) in error and re.search(message, error) and not list(study.parent.glob("*.runs"))
+
+
+def test_ask_and_tell_through_a_spreadsheet(study, run):
+    study.write_bytes(
+        STUDY.replace("[goal]", "[Goal]").replace("normal", "Normal").replace("\n", "\r\n").encode("utf-16")
+    )
+    table = study.with_name("points.csv")
+    for share in (slice(0, 10), slice(None)):
+        assert run("ask", study, "-o", table)[0] == 0
+        rows = [
+            (int(number), float(a), float(b))
+            for number, a, b, _ in list(csv.reader(table.read_text().splitlines()))[1:]
+        ]
+        body = [f"{number};{a:.4f};{b:.4f};{plane([a, b])}".replace(".", ",") for number, a, b in rows[share][::-1]]
+        table.write_text("\n".join(["Runs of Monday", "", "ID;A;B;Y", *body, ";;;"]), encoding="utf-8-sig")
+        assert "never told" in run("ask", study, "-o", table)[2]
+        code, out, _ = run("tell", study, table, "--json")
+    assert code == 0 and len(rows) == 20 and json.loads(out)["estimate"] == expected().estimate
+
+
+def test_interval_reads_a_table(tmp_path, run):
+    y = np.random.default_rng(0).normal(size=500)
+    np.savetxt(tmp_path / "y.csv", np.c_[np.sort(y), np.ones(500)], delimiter="\t", header="Y\tWeight", comments="")
+    code, out, _ = run("interval", tmp_path / "y.csv", "--alpha", 0.1, "--tail", "upper", "--json")
+    assert (
+        code == 0
+        and json.loads(out)["interval"]
+        == jaxrare.quantile_interval(y, np.ones(500), 0.1, tail="upper").interval.tolist()
+    )
+    assert run("interval", tmp_path / "y.csv", "--alpha", 0.001)[0] == 3
+
+
+@pytest.mark.parametrize(
+    ("text", "outcome"),
+    [
+        ("a,y\r1,1234.5\r2,-0.25\r", [1234.5, -0.25]),
+        ("sep=;\na;y\n1;1.234,5\n\n2;\N{MINUS SIGN}2,5E-01\n", [1234.5, -0.25]),
+        ('a,y\n1,"1,234.5"\n2, -0.25 \n', [1234.5, -0.25]),
+        ("y\n1\N{NO-BREAK SPACE}234,5\n-0,25\n", [1234.5, -0.25]),
+        ("a y\n1   1.2345D+03\n2   -0.25\n", [1234.5, -0.25]),
+        ("a;y\n1;1.234\n", "line 2.*ambiguous"),
+        ("a,y\n1,0,25\n", "line 2 has more cells"),
+        ("a,y\n1,high\n", "line 2, column 'y': 'high' is not a number"),
+        ("a,b\n1,2\n", "no header row with the columns y"),
+        ("y,y\n1,2\n", "2 columns named"),
+    ],
+)
+def test_tables_are_read_right_or_refused_by_cause(tmp_path, text, outcome):
+    (tmp_path / "t.csv").write_bytes(text.encode())
+    if isinstance(outcome, str):
+        with pytest.raises(ValueError, match=outcome):
+            read_table(tmp_path / "t.csv", ["y"]).numbers("y")
+    else:
+        assert read_table(tmp_path / "t.csv", ["y"]).numbers("y").tolist() == outcome
+
+
+def test_names_stay_text_in_a_spreadsheet(tmp_path):
+    with (tmp_path / "t.csv").open("w") as file:
+        write_table(file, ["=1+1", "1e5", "E", "e"], [[1, 2, 3, 4]])
+    assert (tmp_path / "t.csv").read_text().startswith("'=1+1,'1e5,")
+    assert list(read_table(tmp_path / "t.csv", ["=1+1", "1e5", "e", "E"]).cells.values()) == [
+        ["1"],
+        ["2"],
+        ["4"],
+        ["3"],
+    ]
+
+
+def test_a_solvers_last_number():
+    found = {
+        "a\n1.0D+03\n\n": 1e3,
+        "sigma_x2 = -2.5 N/mm2": -2.5,
+        "1.5-100": 1.5e-100,
+        "t=3, y=.5mm": 0.5,
+        "-inf": -np.inf,
+    }
+    assert {text: last_number(text, None) for text in found} == found
+    for text in ("", "1.5\ninfo: done", "step 3 result *****", "y = 1,5", "version 1.2.3"):
+        with pytest.raises(ValueError, match="solver's output"):
+            last_number(text, None)

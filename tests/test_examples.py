@@ -1,0 +1,24 @@
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+from common import holds
+
+from experiments import heated_plate
+from experiments.circuit import check
+from jaxrare.cli import main
+
+
+def test_the_finite_element_plate_agrees_with_quadrature():
+    found = heated_plate.by_jaxrare()
+    assert found.interval[1] < 1.3 * found.interval[0] and holds(found, heated_plate.by_quadrature())
+
+
+@pytest.mark.skipif(not shutil.which("ngspice"), reason="needs ngspice")
+def test_the_circuit_agrees_with_shockleys_equation(tmp_path, capfd):
+    for name in ("study.toml", "bias.cir"):
+        shutil.copy(Path(check.__file__).with_name(name), tmp_path)
+    assert main(["run", str(tmp_path / "study.toml"), "--json"]) == 0
+    report = json.loads(capfd.readouterr().out)
+    assert report["estimate"] == pytest.approx(check.probability(), abs=report["interval"][1] - report["interval"][0])
