@@ -2,21 +2,23 @@
 
 import argparse
 import json
-import sys
 import time
 import warnings
 from pathlib import Path
 
 import jax
 import numpy as np
+from tqdm import tqdm
 
 import jaxrare
 
 RESULTS = Path(__file__).with_name("results")
 
 
-def arguments(description, parts, seeds):
-    parser = argparse.ArgumentParser(description=description)
+def arguments(description, parts, seeds, parser=None):
+    parser = parser or argparse.ArgumentParser()
+    parser.description = description
+    parser.set_defaults(results=RESULTS)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--seeds", type=int, help=f"by default {seeds}")
     parser.add_argument("--only", nargs="*", default=[""], help="run only the rows whose name holds one of these")
@@ -34,18 +36,23 @@ def stored_runs(study, row, run, seeds, options):
 
     A row that ``--only`` leaves out gives what is on disk, or None.
     """
-    path = RESULTS / study / ("-".join(row.replace(",", "").split()) + ".jsonl")
+    path = options.results / study / ("-".join(row.replace(",", "").split()) + ".jsonl")
     wanted = any(part in row for part in options.only)
     path.parent.mkdir(parents=True, exist_ok=True)
     if wanted and options.fresh:
         path.unlink(missing_ok=True)
     rows = [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
-    for seed in range(len(rows), (options.seeds or seeds) if wanted else 0):
+    missing = range(len(rows), (options.seeds or seeds) if wanted else 0)
+    for seed in tqdm(missing, f"{study}, {row}", unit="seed", disable=not missing, mininterval=5):
         rows.append(jax.tree.map(_rounded, run(jax.random.key(seed))))
         with path.open("a") as file:
             file.write(json.dumps(rows[-1]) + "\n")
-        print(f"{study}, {row}: seed {seed}", file=sys.stderr, end="\r")
-    return {name: np.array([row[name] for row in rows]) for name in rows[0]} if rows else None
+    return {name: _column([row[name] for row in rows]) for name in rows[0]} if rows else None
+
+
+def _column(values):
+    """An array, or a list of arrays if they differ in length."""
+    return np.array(values) if len({np.shape(value) for value in values}) == 1 else list(map(np.array, values))
 
 
 def _rounded(value):
@@ -87,6 +94,9 @@ def once(fn):
     return time.perf_counter() - began
 
 
+def markdown(header, rows):
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in [header, ["---"] * len(header), *rows])
+
+
 def print_table(title, header, rows):
-    lines = [header, ["---"] * len(header), *rows]
-    print(f"\n{title}\n", *("| " + " | ".join(map(str, line)) + " |" for line in lines), sep="\n", flush=True)
+    print(f"\n{title}\n\n{markdown(header, rows)}", flush=True)

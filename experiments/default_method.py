@@ -24,18 +24,23 @@ ROWS = {
 }
 
 
+def runs_of(part, question, name, options):
+    make, batch, _ = ROWS[question, name]
+
+    def run(key):
+        """Also the intervals that the run would have ended with after 25%, 50% and 75% of its calls."""
+        result = ask(question, key, make(), jaxrare.ActiveKriging(batch=batch if part == "batches" else None))
+        early = np.searchsorted(result.history["calls"], np.array([0.25, 0.5, 0.75]) * int(result.calls), "right")
+        return figures(result) | {"early": result.history["interval"][np.maximum(early - 1, 0)]}
+
+    return stored_runs(part, f"{question}, {name}", run, 50, options)
+
+
 def papers(part, options):
     table, covered = [], []
-    for (question, name), (make, batch, paper) in ROWS.items():
-        case, method = make(), jaxrare.ActiveKriging(batch=batch if part == "batches" else None)
-
-        def run(key, question=question, case=case, method=method):
-            """Also the intervals that the run would have ended with after 25%, 50% and 75% of its calls."""
-            result = ask(question, key, case, method)
-            early = np.searchsorted(result.history["calls"], np.array([0.25, 0.5, 0.75]) * int(result.calls), "right")
-            return figures(result) | {"early": result.history["interval"][np.maximum(early - 1, 0)]}
-
-        if runs := stored_runs(part, f"{question}, {name}", run, 50, options):
+    for (question, name), (make, _, paper) in ROWS.items():
+        if runs := runs_of(part, question, name, options):
+            case = make()
             errors, widths, holds = accuracy(question, case, runs)
             early = [accuracy(question, case, runs | {"interval": runs["early"][:, k]})[2].sum() for k in range(3)]
             covered += list(holds)

@@ -16,10 +16,12 @@ CHEAP = "theoretical", "batching", "sectioning", "sectioning-batching"
 PAN, WIND = benchmarks.pan_example().problem, benchmarks.wind_turbine().problem
 
 
-def intervals(methods, alpha, key):
+def intervals(methods, alpha, key, problem=PAN, sampler=EXACT, batches=10):
+    """One sample, and its interval by each method."""
     sample_key, batch_key = jax.random.split(key)
-    sample = jaxrare.quantile(sample_key, PAN, alpha, method=EXACT).weighted_sample
-    options = {"tail": "upper", "key": batch_key, "pilot_level": 3.0}
+    result = jaxrare.quantile(sample_key, problem, alpha, method=sampler)
+    sample, pilot_level = result.weighted_sample, result.details.get("pilot_level")
+    options = {"tail": "upper", "key": batch_key, "pilot_level": pilot_level, "batches": batches}
     return jnp.stack(
         [jaxrare.quantile_interval(*sample, alpha, method=method, **options).interval for method in methods]
     )
@@ -30,16 +32,6 @@ def describe(bounds, truth):
     halves, covered = np.diff(bounds)[:, 0] / 2, (bounds[:, 0] <= truth) & (truth <= bounds[:, 1])
     refused = f", {np.isnan(halves).sum()} refused" if np.isnan(halves).any() else ""
     return f"{with_error(halves[~np.isnan(halves)], '.3f' if truth < 100 else '.0f')}, {covered.mean():.1%}{refused}"
-
-
-def table(seeds):
-    methods = *CHEAP, "bootstrap", "jackknife"
-    run = jax.jit(lambda alpha: jaxrare.replicate(partial(intervals, methods, alpha), KEY, seeds or 2000))
-    columns = [
-        [describe(part, benchmarks.pan_example(alpha).threshold) for part in np.swapaxes(run(alpha), 0, 1)]
-        for alpha in ALPHAS
-    ]
-    print_table("Half-width and coverage, n = 1000", ["interval", *ALPHAS], zip(methods, *columns, strict=True))
 
 
 def speed(_):
@@ -83,7 +75,7 @@ def wind(seeds):
 
 
 if __name__ == "__main__":
-    parts = {"table": table, "speed": speed, "fitted": fitted, "wind": wind}
-    options = arguments(__doc__, parts, "2000, 300 and 100")
+    parts = {"speed": speed, "fitted": fitted, "wind": wind}
+    options = arguments(__doc__, parts, "300 for the example and 100 for the turbine")
     for part in options.parts:
         parts[part](options.seeds)

@@ -40,7 +40,7 @@ class Counted:
         return plane(x)
 
 
-@pytest.mark.parametrize("method", [DEFAULT, jaxrare.SubsetSimulation(samples=200), jaxrare.SORM()], ids=repr)
+@pytest.mark.parametrize("method", [DEFAULT, jaxrare.SubsetSimulation(samples=500), jaxrare.SORM()], ids=repr)
 def test_a_black_box_agrees_with_the_same_model_in_jax(method):
     case, seen = benchmarks.single_region(), []
 
@@ -50,7 +50,7 @@ def test_a_black_box_agrees_with_the_same_model_in_jax(method):
 
     inside = jaxrare.probability(KEY, case.problem, 0.0, method=method)
     outside = jaxrare.probability(KEY, case.problem.replace(model=BlackBox(counted)), 0.0, method=method)
-    assert outside.estimate == pytest.approx(inside.estimate, rel=2e-3)
+    assert outside.estimate == pytest.approx(float(inside.estimate), rel=2e-3)
     assert outside.calls == len(seen) and type(seen[0]) is np.ndarray
 
 

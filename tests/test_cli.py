@@ -90,7 +90,9 @@ def test_the_study_that_init_writes_runs_and_plots(tmp_path, run):
 def test_a_study_killed_mid_batch_resumes(study, run, stop):
     folder = study.parent
     (folder / "stall").touch()
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job would pass on "ignore"
     process = subprocess.Popen([sys.executable, "-m", "jaxrare", "run", study], stderr=subprocess.PIPE, text=True)
+    signal.signal(signal.SIGINT, inherited)
     try:
         deadline = time.monotonic() + 120
         while len(list(folder.glob("stalled-*"))) < 2 and time.monotonic() < deadline and process.poll() is None:

@@ -55,7 +55,7 @@ def test_the_stated_error_is_the_spread_over_seeds(method, case):
 def test_exceedance_reads_other_levels_from_the_same_runs():
     found = jaxrare.probability(KEY, standard(plane, tail="upper"), 5.0, method=jaxrare.SubsetSimulation(samples=2000))
     curve = jaxrare.exceedance(found, [1.0, 3.0, 5.0])
-    assert curve.probability[2] == pytest.approx(found.estimate)
+    assert curve.probability[2] == pytest.approx(float(found.estimate))
     assert (np.abs(curve.probability - stats.norm.sf(curve.threshold)) < np.ptp(curve.interval, axis=1)).all()
     with pytest.raises(ValueError, match="nothing to read sensitivities"):
         jaxrare.sensitivities(found)

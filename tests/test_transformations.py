@@ -89,7 +89,7 @@ def test_one_bad_member_of_a_sweep_leaves_the_others_alone():
         problem = jaxrare.Problem(lambda x, gain: jnp.sqrt(gain) * x[0], [dist.Normal(0.0, sd)], params=gain)
         return jaxrare.quantile(KEY, problem, alpha, method=jaxrare.SubsetSimulation(samples=1000))
 
-    good = sweep(jnp.ones(4), jnp.full(4, 1e-3), jnp.ones(4))
+    good = sweep(jnp.ones(4), 1e-3 * jnp.ones(4), jnp.ones(4))
     mixed = sweep(jnp.array([1.0, -1, 1, 1]), jnp.array([1e-3, 1e-3, 2, 1e-3]), jnp.array([1.0, 1, 1, -1]))
     assert mixed.status.tolist() == [
         Status.CONVERGED,
@@ -109,10 +109,11 @@ def test_replicate_equals_vmap_and_summarises():
     mapped = jax.vmap(run)(jax.random.split(KEY, 7))
     for batch_size in (None, 3):
         chex.assert_trees_all_close(jaxrare.replicate(run, KEY, 7, batch_size=batch_size), mapped)
-    summary, truth = jaxrare.summarise(mapped, reference=ndtr(-1.0)), ndtr(-1.0)
-    assert summary["mean_error"] == pytest.approx(np.mean(np.abs(mapped.estimate / truth - 1)))
-    assert summary["cov"] == pytest.approx(np.std(mapped.estimate, ddof=1) / np.mean(mapped.estimate))
-    assert summary["coverage"] == np.mean((mapped.interval[:, 0] <= truth) & (truth <= mapped.interval[:, 1]))
+    truth, estimates = float(ndtr(-1.0)), np.asarray(mapped.estimate)
+    summary = jaxrare.summarise(mapped, reference=truth)
+    assert summary["mean_error"] == pytest.approx(np.abs(estimates / truth - 1).mean())
+    assert summary["cov"] == pytest.approx(estimates.std(ddof=1) / estimates.mean())
+    assert summary["coverage"] == pytest.approx(sum(low <= truth <= high for low, high in mapped.interval.tolist()) / 7)
 
 
 def test_a_whole_study_lowers_for_accelerators_in_lockstep(monkeypatch):
@@ -140,7 +141,7 @@ def test_fifty_vmapped_seeds_do_not_deadlock():
         "print(found.converged.sum(), found.estimate.mean())"
     )
     converged, mean = in_a_process(code, JAX_ENABLE_X64="1").stdout.split()
-    assert converged == "50" and float(mean) == pytest.approx(ndtri(1e-4), abs=0.02)
+    assert converged == "50" and float(mean) == pytest.approx(-3.719, abs=0.02)
 
 
 def test_two_devices_give_what_one_gives():

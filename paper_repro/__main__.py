@@ -1,0 +1,56 @@
+"""Reproduce the papers' tables and figures, and write them into RESULTS.md. Runs already on disk are not repeated."""
+
+import argparse
+import re
+from pathlib import Path
+
+from experiments._harness import arguments
+from paper_repro import chen_welch, eak_mcs, pan_ko_byon, qeak_mcs, slides
+
+PAPERS = qeak_mcs, eak_mcs, slides, pan_ko_byon, chen_welch
+ITEMS = {name: item for paper in PAPERS for name, item in paper.ITEMS.items()}
+HERE = Path(__file__).parent
+
+INTRODUCTION = """# The papers, reproduced
+
+`python -m paper_repro` writes this page. [README.md](README.md) says how to run a part of it.
+
+"Ours" is the paper's method at the paper's settings, with the standard error of the mean over the seeds that each
+table states. "Default" is `ActiveKriging()` on the same question. Errors are taken against the reference values in
+[docs/papers.md](../docs/papers.md). A figure is *reproduced* if it is within 3 standard errors of the paper's,
+counting the paper's own noise and rounding, or for a single run within the margin that the row states. *Quoted*
+rows are other authors' results, which the paper cites and we did not run.
+"""
+
+
+def write_page(path, name, text):
+    """Replace one item's section, and keep the others."""
+    old = path.read_text() if path.exists() else ""
+    sections = dict(re.findall(r"<!-- (\S+) -->\n(.*?)<!-- end -->", old, re.DOTALL)) | {name: text.strip() + "\n"}
+    parts = [INTRODUCTION]
+    for paper in PAPERS:
+        parts.append(f"## {paper.__doc__.strip()}\n")
+        for item in paper.ITEMS:
+            waits = f"`{item}` has not been run.\n"
+            parts.append(f"<!-- {item} -->\n{sections[item]}<!-- end -->\n" if item in sections else waits)
+    path.write_text("\n".join(parts))
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m paper_repro")
+    parser.add_argument("--quick", action="store_true", help="a smoke run: 2 seeds, small samples, in quick/")
+    parser.add_argument("--output", type=Path, metavar="FOLDER", help="for the page, the figures and the runs")
+    options = arguments(__doc__, ITEMS, "the paper's", parser)
+    options.folder = options.output or (HERE / "quick" if options.quick else HERE)
+    options.results, options.seeds = options.folder / "results", options.seeds or (2 if options.quick else None)
+    (options.folder / "figures").mkdir(parents=True, exist_ok=True)
+    for number, name in enumerate(options.parts, 1):
+        print(f"[{number}/{len(options.parts)}] {name}", flush=True)
+        options.item = name
+        text = ITEMS[name](options)
+        write_page(options.folder / "RESULTS.md", name, text)
+        print(text, end="\n\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()

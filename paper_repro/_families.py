@@ -1,0 +1,64 @@
+"""The table and the figure that both Razaaly papers give for each problem."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from paper_repro import _figures
+from paper_repro._runs import at_stop, default_runs, histories, single_run
+from paper_repro._tables import Statistic, parse, row
+
+LABELS = "calls", "iterations", "mean estimate", "CoV", "mean error", "mean sampling CoV"
+
+
+class Experiment(NamedTuple):
+    question: str
+    name: str
+    case: Any
+    method: Any
+    printed: str
+    """The paper's figures, in the order of `LABELS`."""
+    why: str
+    """Why the runs differ from the paper's, where the count of passes does not explain it."""
+    cov_of_estimate: bool = False
+
+    @property
+    def scale(self):
+        """The truth, and the unit of an error."""
+        quantile = self.question == "quantile"
+        return (self.case.threshold, self.case.sd) if quantile else (self.case.probability,) * 2
+
+    def runs(self, options):
+        return histories(type(self.method).__name__, self.name, self.question, self.case, self.method, options)
+
+    def statistics(self, runs):
+        (truth, unit), estimates = self.scale, runs["estimate"]
+        spread = Statistic.spread(estimates / (abs(truth) if self.cov_of_estimate else unit))
+        found = [*(Statistic.mean(runs[name]) for name in ("calls", "iterations", "estimate")), spread]
+        sampling = Statistic.mean(runs["cov"]) if "cov" in runs else None
+        return [*found, Statistic.mean(np.abs(estimates - truth) / unit), sampling]
+
+    def rows(self, options):
+        runs, default = self.runs(options), default_runs(self.question, self.name, options)
+        stated, first = (self.statistics(at_stop(runs, passes)) for passes in (2, 1))
+        beside = self.statistics(default) if default else [None] * len(LABELS)
+        for label, printed, ours, early, other in zip(LABELS, self.printed.split(), stated, first, beside, strict=False):
+            at_first = f"at the first pass it is {early.like(printed)}"
+            why = f"{at_first}, as printed" if early.agrees(printed, 50) else f"{self.why}; {at_first}"
+            better = label in ("CoV", "mean error") and ours.value < parse(printed)[0]
+            yield row(label, printed, ours, other, why=("ours is smaller; " * better) + why)
+
+    def seeds(self, options):
+        return f"{len(self.runs(options)['calls'])} seeds"
+
+    def figure(self, title, options):
+        plane = len(self.case.problem.inputs) == 2
+        axes = _figures.panels(2 + plane)
+        if plane:
+            name, method = f"{type(self.method).__name__} {self.name}", replace(self.method, run_on=False, max_calls=500)
+            _figures.metamodel(axes[0], self.case, single_run(name, self.question, self.case, method, options))
+        label = "(estimate - reference) / " + ("q_ref" if self.question == "quantile" else "reference")
+        _figures.mean_histories(axes[plane:], self.runs(options), *self.scale, label)
+        note = f"Histories: the mean over {self.seeds(options)}, and 2 standard deviations."
+        return _figures.picture(axes, title, "The surrogate of one run at its stop. " * plane + note, options)

@@ -1,0 +1,109 @@
+"""Quantile intervals for stochastic simulators (Pan, Ko and Byon)"""
+
+from dataclasses import replace
+from functools import partial
+
+import jax
+import numpy as np
+
+import jaxrare
+from experiments.stochastic import CHEAP, EXACT, PAN, WIND, intervals
+from jaxrare import benchmarks
+from paper_repro import _figures
+from paper_repro._runs import KEY
+from paper_repro._tables import Statistic, section, verdict
+
+METHODS = *CHEAP, "bootstrap", "jackknife"
+HEADER = ["interval", "case", "paper: error, half-width, coverage", "ours", "verdict"]
+WHY = "the paper's equations do not give its tables (docs/papers.md)"
+
+PRINTED = {  # (alpha, samples, batches): for each of METHODS, the mean error, half-width and coverage in percent
+    (0.1, 1000, 10): ".026 2.691 99.9, .091 .177 92.4, .026 .555 100, .026 .177 99.8, .006 .066 100, .023 .006 9.0",
+    (0.05, 1000, 10): "-.095 1.831 97.5, .083 .204 98.6, -.095 .743 100, -.095 .204 100, -.240 .150 .1, -.096 .002 .3",
+    (0.01, 1000, 10): "-.058 .810 96.6, .240 .508 97.7, -.058 1.675 98.9, -.058 .508 97.8, -.055 .018 .4, -.059 .003 0",
+    (0.05, 500, 10): "-.144 3.996 95.9, .189 .49 99.6, -.144 1.667 100, -.144 .49 94.8, -.303 .18 0, -.148 .007 1.1",
+    (0.05, 5000, 10): ".009 10.636 100, .045 .173 100, .009 .526 100, .009 .173 100, -.012 0 0, .006 .005 15.8",
+    (0.05, 1000, 20): ", .240 .355 94.7, -.095 1.707 100, -.095 .355 99.0, , ",
+}
+
+
+def stored_bounds(name, alpha, experiments, options, **settings):
+    """Shape (experiments, methods, 2). They take seconds, so they are stored all at once."""
+    path = options.results / "intervals" / f"{name}.npy"
+    if options.fresh or not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        count = options.seeds * 10 if options.quick else experiments
+        bounds = jaxrare.replicate(partial(intervals, METHODS, jax.numpy.array(alpha), **settings), KEY, count)
+        np.save(path, np.asarray(bounds, np.float32))
+    return np.load(path).astype(float)
+
+
+def summary(bounds, truth):
+    """The mean error of the centre, the half-width and the coverage. An experiment that was refused does not cover."""
+    answered = bounds[np.isfinite(bounds).all(axis=1)]
+    covered = (bounds[:, 0] <= truth) & (truth <= bounds[:, 1])
+    return map(Statistic.mean, (answered.mean(axis=1) - truth, np.diff(answered)[:, 0] / 2, covered))
+
+
+def table(title, cases, options):
+    rows = []
+    for alpha, samples, batches in cases:
+        settings = {"problem": PAN, "sampler": replace(EXACT, samples=samples), "batches": batches}
+        bounds = stored_bounds(f"{alpha}-{samples}-{batches}", alpha, 1000, options, **settings)
+        truth = benchmarks.pan_example(alpha).threshold
+        for index, printed in enumerate(PRINTED[alpha, samples, batches].split(",")):
+            if printed.strip():
+                (error, half, coverage), theirs = summary(bounds[:, index], truth), list(map(float, printed.split()))
+                agrees = half.agrees(f"{theirs[1]:.3f}", 1000) and coverage.agrees(f"{theirs[2]:.1f}%", 1000)
+                paper = "{:.3f}, {:.3f}, {:.1f}%".format(*theirs)
+                ours = f"{error.like('')}, {half.like('')}, {coverage.like('%')}"
+                case = f"alpha {alpha}, n {samples}, b {batches}"
+                rows.append([METHODS[index], case, paper, ours, verdict(agrees, WHY)])
+    rows.sort(key=lambda row: METHODS.index(row[0]))
+    note = "This is the default method for a stochastic problem, with the exact s. The theoretical interval has c = 0.1."
+    return section(title, rows, f"{len(bounds)} experiments. {note}", HEADER)
+
+
+TURBINE = {  # for each of METHODS, the paper's estimate and half-width
+    1000: "15000 8103, 14959 63, 15000 214, 15000 63, 15071 54, 15000 0",
+    3000: "15233 4922, 15286 109, 15233 352, 15233 109, 15268 62, 15225 16",
+    5000: "15370 3687, 15384 139, 15370 424, 15370 139, 15403 119, 15340 59",
+}
+STAND_IN = "The load model is a STAND-IN: the paper's needs NREL's TurbSim and FAST."
+SAMPLER = jaxrare.StochasticIS(samples=30_000)
+
+
+def turbine(options):
+    rows = []
+    for odds, printed in TURBINE.items():
+        truth = benchmarks.wind_turbine(1 / odds).threshold
+        bounds = stored_bounds(f"turbine-{odds}", 1 / odds, 25, options, problem=WIND, sampler=SAMPLER)
+        for index, theirs in enumerate(printed.split(", ")):
+            error, half, coverage = summary(bounds[:, index], truth)
+            ours = f"{error._replace(value=error.value + truth).like('')}, {half.like('')}, {coverage.value:.0%}"
+            case = f"alpha 1/{odds}, exact {truth:.0f}"
+            rows.append([METHODS[index], case, theirs.replace(" ", ", "), ours, "not reproducible: a stand-in"])
+    header = ["interval", "case", "paper: estimate, half-width", "ours, and coverage", "verdict"]
+    return section("Table IV: the wind turbine", rows, f"{len(bounds)} experiments of 600 + 30,000 runs. {STAND_IN}", header)
+
+
+def bands(options):
+    alphas, (ax,) = np.geomspace(2e-3, 2e-4, 12), _figures.panels(1)
+    for method, label, shade in (jaxrare.MonteCarlo(samples=30_000), "crude", 0.25), (SAMPLER, "importance", 0.7):
+        sample = jaxrare.quantile(KEY, WIND, 1e-3, method=method).weighted_sample
+        bounds = np.array([jaxrare.quantile_interval(*sample, alpha, tail="upper").interval for alpha in alphas])
+        ax.fill_betweenx(alphas, *bounds.T, color="C0", alpha=shade, linewidth=0, label=f"{label} sampling")
+    ax.plot([benchmarks.wind_turbine(alpha).threshold for alpha in alphas], alphas, "k", linewidth=1, label="exact")
+    ax.set(yscale="log", xlabel="flapwise moment, kN m", ylabel="alpha")
+    ax.legend()
+    note = f"Sectioning-batching, 30,000 runs each. A band ends where a batch cannot reach the level. {STAND_IN}"
+    return _figures.picture([ax], "Figure 4: the 95% bands", note, options)
+
+
+ITEMS = {
+    "pan-table-1": partial(table, "Table I: three levels", [(alpha, 1000, 10) for alpha in (0.1, 0.05, 0.01)]),
+    "pan-table-2": partial(table, "Table II: three sample sizes", [(0.05, size, 10) for size in (500, 1000, 5000)]),
+    "pan-table-3": partial(table, "Table III: two batch counts", [(0.05, 1000, count) for count in (10, 20)]),
+    "pan-table-4": turbine,
+    "pan-figure-4": bands,
+}

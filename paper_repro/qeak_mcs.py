@@ -1,0 +1,134 @@
+"""QeAK-MCS (Razaaly, Crommelin and Congedo)"""
+
+from dataclasses import replace
+from functools import cache, partial
+
+import jax
+import numpy as np
+
+import jaxrare
+from experiments._harness import accuracy, ask, figures, stored_runs
+from jaxrare import benchmarks, estimators, sampling
+from jaxrare.surrogate import Kriging
+from paper_repro import _figures
+from paper_repro._families import Experiment
+from paper_repro._runs import KEY, single_run, sized
+from paper_repro._tables import Statistic, quoted, section
+
+SEE_CAUSES = "see the study of causes below"
+
+
+def experiment(name, case, history_to, printed, **settings):
+    """``history_to`` is the number of calls to which the runs go on past their stop, for the figure."""
+    method = jaxrare.QeAKMCS(q_ref=case.sd, run_on=bool(history_to), max_calls=history_to or 500, **settings)
+    return Experiment("quantile", name, case, method, printed, SEE_CAUSES, cov_of_estimate="borehole" in name)
+
+
+SIX_A_BATCH = {"initial_size": 12, "thresholds": 2}
+SINGLE = experiment("single region", benchmarks.single_region(), 55, "19.0 2.0 -1.023e-3 0.03% 0.02% 0.44%")
+FOUR = experiment("four-branch", benchmarks.four_branch(), None, "98.4 10.9 -3.999 0.82% 0.57% 0.95%")
+BEAM = experiment("cantilever", benchmarks.cantilever(), 46, "28.8 3.1 1.84631e-2 1.44% 1.17% 0.51%")
+OSCILLATOR = experiment("oscillator", benchmarks.oscillator(), 66, "41.2 2.2 -2.46e-4 1.39% 1.01% 2.52%")
+MODERATE = experiment(
+    "borehole 1e-4", benchmarks.borehole(260.13), 48, "24.1 3.2 261.04 0.67% 3.15% 6.91%", **SIX_A_BATCH
+)
+EXTREME = experiment("borehole 1e-8", benchmarks.borehole(), 54, "34.9 4.9 300.59 0.68% 3.46% 21.81%", **SIX_A_BATCH)
+
+
+def table(number, item, options):
+    return section(f"Table {number}: {item.name}", list(item.rows(options)), f"{item.seeds(options)}, 1e7 samples.")
+
+
+def table_8(options):
+    rows = [[f"{item.name}: {label}", *rest] for item in (MODERATE, EXTREME) for label, *rest in item.rows(options)]
+    method = jaxrare.AKMCS(batch=6, initial_size=12, q_ref=MODERATE.case.sd)
+    found = single_run("AKMCS borehole", "quantile", MODERATE.case, method, options)
+    ours = f"{found.calls}, {found.iterations}, {found.estimate:.1f}"
+    rows += [
+        ["AK-MCS, ordinary kriging: calls, iterations, estimate", "210, 34, about 260", ours, "", "quoted; ours is one run"],
+        quoted("AK-MCS, PC-kriging: the same", "72, 11, about 260"),
+    ]
+    note = "Our AK-MCS has 1e6 samples and stops on bounds at 2 sd, within 5% of q_ref."
+    return section("Table 8: borehole", rows, f"{MODERATE.seeds(options)} and {EXTREME.seeds(options)}. {note}")
+
+
+VARIANTS = {
+    "Table 1": {},
+    "one pass": {"passes": 1},
+    "outputs centred (a constant trend)": {"surrogate": Kriging()},
+    "optimiser from the last fit alone": {"surrogate": Kriging(trend="zero", starts=1)},
+    "bounds at 0.5 sd": {"stop_sigmas": 0.5},
+}
+
+
+def causes(options):
+    rows = []
+    for name, changes in VARIANTS.items():
+        method = sized(replace(FOUR.method, samples=200_000, **changes), options)
+
+        def run(key, method=method):
+            return figures(ask("quantile", key, FOUR.case, method))
+
+        runs = stored_runs("causes", name.partition(" (")[0], run, 10, options)
+        errors = Statistic.mean(accuracy("quantile", FOUR.case, runs)[0])
+        rows.append([name, errors.seeds, Statistic.mean(runs["calls"]).like(""), errors.like("%")])
+    note = "One change at a time, at 2e5 samples. The paper has 98.4 calls. See docs/papers.md for what follows."
+    return section("Why four-branch takes more calls", rows, note, ["variant", "seeds", "calls", "mean error"])
+
+
+@cache
+def second_refinement():
+    """Section 3.6: the state before and after the second batch of 18, the batch, the population and the thresholds."""
+    case = FOUR.case
+    method = replace(FOUR.method, samples=10**5, points_per_threshold=6, max_calls=64, run_on=True)
+    study, results = jaxrare.Study(KEY, case.problem.inputs, alpha=case.probability, method=method), []
+    for _ in range(3):
+        batch = study.ask()
+        study.tell(batch, jax.vmap(case.problem.model)(batch))
+        results.append(study.result())
+    population, log_weights = sampling.Isotropic(2, sampling.isotropic_scale(case.probability)).sample(KEY, 10**5)
+    mean, sd = results[1].surrogate.predict(population)
+    levels = [float(estimators.quantile(mean + k * sd, log_weights, case.probability)) for k in (-3, 0, 3)]
+    return results[1:], np.array_split(batch, 3), population, levels
+
+
+COLOURS = "C3", "C0", "C2"
+
+
+def refinement(index, options):
+    (before, _), batches, population, levels = second_refinement()
+    axes = _figures.panels(3)
+    _figures.selection(axes, population, before, levels[index], 2, batches[index], COLOURS[index])
+    for ax in axes:
+        _figures.true_limit_state(ax, FOUR.case)
+    note = f"Four-branch, second refinement, at the threshold {levels[index]:.2f}. The dotted line is the truth."
+    return _figures.picture(axes, f"Figure {index + 1}: the selection at one threshold", note, options)
+
+
+def update(options):
+    results, batches, _, levels = second_refinement()
+    axes = _figures.panels(3)
+    for ax, result, title in zip(axes, results, ("the batch", "the updated surrogate"), strict=False):
+        _figures.true_limit_state(ax, FOUR.case)
+        ax.plot(*results[0].design.x.T, "k^", markersize=3)
+        for batch, level, colour in zip(batches, levels, COLOURS, strict=True):
+            _figures.contour(ax, result.surrogate.predict(_figures.GRID)[0], level, colour, f"{level:.2f}")
+            ax.plot(*batch.T, "s", color=colour, markersize=4)
+        ax.set_title(title)
+    _figures.with_bounds(axes[2], FOUR.case, *results[1].surrogate.predict(_figures.GRID), 2, results[1].design.x)
+    for ax in axes[1:]:
+        ax.legend(fontsize="small", loc="lower right")
+    return _figures.picture(axes, "Figure 4: the batch and the update", "", options)
+
+
+ITEMS = {
+    **{f"qeak-table-{n}": partial(table, n, item) for n, item in {2: SINGLE, 3: FOUR, 4: BEAM, 6: OSCILLATOR}.items()},
+    "qeak-table-8": table_8,
+    "qeak-causes": causes,
+    **{f"qeak-figure-{index + 1}": partial(refinement, index) for index in range(3)},
+    "qeak-figure-4": update,
+    **{
+        f"qeak-figure-{number}": partial(item.figure, f"Figure {number}: {item.name}")
+        for number, item in enumerate((SINGLE, FOUR, BEAM, OSCILLATOR, MODERATE, EXTREME), 5)
+    },
+}
