@@ -88,7 +88,7 @@ HARD = {
     "certain": (lambda x: x[0] - 5000, 1.0, set()),
     "impossible": (lambda x: 2 + ndtr(x[0]) - ndtr(x[1]), None, NOT_SEEN),
     "plateau": (lambda x: jnp.maximum(3 - x[0], 1), None, NOT_SEEN),
-    "constant": (lambda x: 1.0, None, {Status.PLATEAU, Status.NO_DESIGN_POINT}),
+    "constant": (lambda x: 1.0, None, NOT_SEEN - {Status.MAX_CALLS}),
     "mean inside": (lambda x: x[0] - 1, stats.norm.cdf(1), set()),
     "zero gradient": (lambda x: 3 - x[0] ** 2 - x[1] ** 2 / 2, bowl_probability(), {Status.NO_DESIGN_POINT}),
     "partly NaN": (lambda x: 100 - jnp.sqrt((5 + 3 * x[0]) ** 3), None, {Status.FAILED_CALLS}),

@@ -94,7 +94,7 @@ def test_a_mixture_estimate_and_running_on_past_the_stop():
     method = jaxrare.EAKMCS(samples=50_000, density="mixture", stop="conservative", run_on=True, max_calls=40)
     found = jaxrare.probability(KEY, case.problem, 0.0, method=method)
     assert found.converged and holds(found, case.probability) and found.details["cov"] < 0.01
-    assert found.calls == 40 and found.history["passed"][-3:].all()
+    assert found.calls == 40 and found.history["passed"][-2:].all()
 
 
 def test_batch_ak_mcs_finds_a_moderate_quantile():

@@ -38,4 +38,4 @@ def floor() -> Benchmark:
     def model(moduli: Array) -> Array:
         return jnp.linalg.solve(deck + jnp.diag(48 * moduli * _JOIST_INERTIA / _SPAN**3), _LOADS).max()
 
-    return Benchmark(Problem(model, [Empirical(joist_stiffness_data())] * _JOISTS, tail="upper"), 3.0, 1e-3)
+    return Benchmark(Problem(model, [Empirical(joist_stiffness_data())] * _JOISTS, tail="upper"), 3.9557, 1e-3, 0.1996)

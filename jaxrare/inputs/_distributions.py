@@ -33,7 +33,7 @@ class MappedDistribution(dist.Distribution):
     def __init__(self, *values: ArrayLike) -> None:
         family = FAMILIES[self.family]
         arrays = list(map(as_float, values))
-        valid = jnp.vectorize(family.is_valid, excluded={0} if family.has_steps else ())(*arrays).all()
+        valid = (family.is_valid if family.has_steps else jnp.vectorize(family.is_valid))(*arrays).all()
         if not is_traced(valid) and not valid:
             raise ValueError(f"{self.family}: {family.rule}")
         vars(self).update(zip(family.parameters, arrays, strict=True))

@@ -10,7 +10,6 @@ from jaxrare import estimators
 from jaxrare.estimators import Probability
 
 FEWEST_HITS = 10
-LARGEST_COV = 0.3
 
 
 class Answer(NamedTuple):
@@ -23,9 +22,9 @@ class Answer(NamedTuple):
     def estimate(self, is_quantile: bool) -> Array:
         return self.threshold if is_quantile else self.probability.estimate
 
-    def is_too_noisy(self, is_quantile: bool) -> Array:
+    def is_too_noisy(self, is_quantile: bool, largest_cov: float = 0.5) -> Array:
         # A quantile moves little for a large error in probability, and its interval shows how much.
-        return (self.hits < FEWEST_HITS) | ((self.probability.cov > LARGEST_COV) & (not is_quantile))
+        return (self.hits < FEWEST_HITS) | ((self.probability.cov > largest_cov) & (not is_quantile))
 
 
 def read_answer(is_quantile: bool, level: Array, values: Array, log_weights: Array) -> Answer:

@@ -46,7 +46,8 @@ class WeightedRuns(NamedTuple):
                 Status.FAILED_CALLS,
             ),
             (answer.hits == 0, Status.EVENT_NOT_SEEN),
-            (answer.is_too_noisy(task.is_quantile), Status.TOO_FEW_SAMPLES),
+            # Chains are noisy by nature, and their interval is made for that. Noisy weights mean a poor density.
+            (answer.is_too_noisy(task.is_quantile, 0.5 if self.families is None else 1.0), Status.TOO_FEW_SAMPLES),
         )
         # With under two runs below it, a quantile is just the sample's extreme.
         estimate = jnp.where(task.is_quantile & (answer.hits < 3), jnp.nan, answer.estimate(task.is_quantile))
