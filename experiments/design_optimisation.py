@@ -73,9 +73,7 @@ if __name__ == "__main__":
     search = optimize.minimize_scalar(lambda gap: exact_quantile(np.asarray(with_mass(np.array([gap, 0.0])))), (0, 1))
     best = search.fun * np.asarray(with_mass(np.array([search.x, 0.0])))
     areas = least_mass()
-    print(
-        f"least mass: areas {areas.round(3)}, mass {LENGTHS @ areas:.3f}, true probability {exact_probability(areas):.3g}"
-    )
+    print(f"least mass: areas {areas.round(3)}, mass {LENGTHS @ areas:.3f}, true P {exact_probability(areas):.3g}")
     print(f"     exact: areas {best.round(3)}, mass {search.fun:.3f}")
     areas = least_quantile(20.0)
     print(f"least quantile at mass 20: areas {areas.round(3)}, true quantile {exact_quantile(areas):.4f}")

@@ -1,4 +1,4 @@
-"""Wall time beside OpenTURNS and Pystra, on four-branch at -4. Needs Python 3.12: pip install "pystra>=2" scikit-learn"""
+"""Wall time beside OpenTURNS and Pystra, on four-branch at -4. Needs Python 3.12, pystra 2 and scikit-learn."""
 
 import resource
 

@@ -36,9 +36,8 @@ def describe(bounds, truth):
 
 def speed(_):
     mapped = jax.jit(jax.vmap(partial(intervals, CHEAP, 0.05)))
-    print(
-        f"\n1000 vmapped experiments, four intervals each: {seconds(lambda: mapped(jax.random.split(KEY, 1000)), 1):.1f} s warm"
-    )
+    took = seconds(lambda: mapped(jax.random.split(KEY, 1000)), 1)
+    print(f"\n1000 vmapped experiments, four intervals each: {took:.1f} s warm")
 
 
 def compare(title, problem, make, alphas, samples, seeds):

@@ -45,7 +45,7 @@ class TracedModel:
             ) from error
 
     def at(self, task: Task, u: Array, run: Array | int = 0) -> Array:
-        """The lower-tail output at one point of standard space. A stochastic model's key follows from the run's index."""
+        """The lower-tail output at one point of standard space. A stochastic model's key follows from ``run``."""
         noise = (
             ()
             if task.noise is None

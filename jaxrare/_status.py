@@ -74,7 +74,7 @@ _MESSAGES = {
         "start. Make the same call outside jit and vmap for an error that names it."
     ),
     Status.SHORT_OF_PILOT_LEVEL: (
-        "The quantile lies short of the pilot level y_0, where the sample was not aimed. Set a less extreme pilot_level."
+        "The quantile lies short of the pilot level y_0, where the sample was not aimed. Set a milder pilot_level."
     ),
     Status.POOR_MIXING: (
         "The Bayesian surrogate's chains did not mix, so its error bars are in doubt. Raise its warmup and samples."

@@ -132,7 +132,7 @@ def leave_one_out(result: Result, ax: Any = None) -> Any:
 
 
 def discrepancy(result: Result, ax: Any = None) -> Any:
-    """For `SequentialDesign`: box plots of -|mean - threshold| / sd over its Monte Carlo set. They fall as it converges."""
+    """For `SequentialDesign`: box plots of -|mean - threshold| / sd over its Monte Carlo set. They should fall."""
     if "discrepancy_50" not in result.details:
         raise ValueError(f"this plot is for SequentialDesign, not {result.method}")
     ax, history = _axes(ax, result), result.history

@@ -43,7 +43,9 @@ class Experiment(NamedTuple):
         runs, default = self.runs(options), default_runs(self.question, self.name, options)
         stated, first = (self.statistics(at_stop(runs, passes)) for passes in (2, 1))
         beside = self.statistics(default) if default else [None] * len(LABELS)
-        for label, printed, ours, early, other in zip(LABELS, self.printed.split(), stated, first, beside, strict=False):
+        for label, printed, ours, early, other in zip(
+            LABELS, self.printed.split(), stated, first, beside, strict=False
+        ):
             at_first = f"at the first pass it is {early.like(printed)}"
             why = f"{at_first}, as printed" if early.agrees(printed, 50) else f"{self.why}; {at_first}"
             better = label in ("CoV", "mean error") and ours.value < parse(printed)[0]
@@ -56,7 +58,10 @@ class Experiment(NamedTuple):
         plane = len(self.case.problem.inputs) == 2
         axes = _figures.panels(2 + plane)
         if plane:
-            name, method = f"{type(self.method).__name__} {self.name}", replace(self.method, run_on=False, max_calls=500)
+            name, method = (
+                f"{type(self.method).__name__} {self.name}",
+                replace(self.method, run_on=False, max_calls=500),
+            )
             _figures.metamodel(axes[0], self.case, single_run(name, self.question, self.case, method, options))
         label = "(estimate - reference) / " + ("q_ref" if self.question == "quantile" else "reference")
         _figures.mean_histories(axes[plane:], self.runs(options), *self.scale, label)

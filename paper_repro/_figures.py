@@ -1,12 +1,12 @@
 """The kinds of picture that the papers share."""
 
 import jax
-import matplotlib
 import numpy as np
+from matplotlib import pyplot
 
 import jaxrare
 
-matplotlib.use("Agg")
+pyplot.switch_backend("Agg")
 
 AXIS = np.linspace(-9.5, 9.5, 191)
 GRID = np.stack(np.meshgrid(AXIS, AXIS), axis=-1).reshape(-1, 2)
@@ -16,14 +16,14 @@ def panels(count, columns=3):
     columns = min(count, columns)
     rows = -(-count // columns)
     size = (4.3 * columns, 3.7 * rows)
-    return jaxrare.plots.pyplot.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1].ravel()
+    return pyplot.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1].ravel()
 
 
 def picture(axes, title, note, options):
     """Save the figure, and return its section of the page."""
     path, figure = f"figures/{options.item}.png", np.ravel(axes)[0].figure
     figure.savefig(options.folder / path, dpi=80)
-    jaxrare.plots.pyplot.close(figure)
+    pyplot.close(figure)
     return f"### {title}\n\n![{title}]({path})\n\n{note}"
 
 

@@ -112,7 +112,7 @@ def preliminary_fit(options):
 
 def anova_table(options):
     shares = jaxrare.anova(preliminary_fit(options)).main.values()
-    printed = "0.0 5.3 12.8 26.2 37.5 16.1 1.0 0.2".split()
+    printed = ["0.0", "5.3", "12.8", "26.2", "37.5", "16.1", "1.0", "0.2"]
     rows = [
         [f"joist {number}", f"{theirs}%", f"{max(float(ours), 0):.1%}", "", "not reproducible: a stand-in"]
         for number, (theirs, ours) in enumerate(zip(printed, shares, strict=True), 1)
@@ -179,6 +179,8 @@ ITEMS = {
     "chen-figure-8": main_effects,
     "chen-figure-9": tail_fits,
     "chen-figure-10": floor_boxes,
-    "chen-figure-11": partial(diagnostics, "Figure 11: the short column's diagnostic", COLUMN, jaxrare.SequentialDesign()),
+    "chen-figure-11": partial(
+        diagnostics, "Figure 11: the short column's diagnostic", COLUMN, jaxrare.SequentialDesign()
+    ),
     "chen-figure-12": partial(diagnostics, "Figure 12: the floor's diagnostic", FLOOR, ON_THE_FLOOR),
 }

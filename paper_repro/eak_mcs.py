@@ -93,7 +93,9 @@ def table_8d(number, name, printed, options):
         single_row("estimate", estimate, float(found.estimate), beside[2], margin=0.05, why=error),
         single_row("sampling CoV", cov, float(found.details["cov"]), margin=0.5, why="another mixture and sample size"),
     ]
-    return section(f"Table {number}: {name}", [*rows, *other_methods(name, case)], f"{MIXTURE_NOTE} At its end, {error}.")
+    return section(
+        f"Table {number}: {name}", [*rows, *other_methods(name, case)], f"{MIXTURE_NOTE} At its end, {error}."
+    )
 
 
 def long_history(title, name, density, options):

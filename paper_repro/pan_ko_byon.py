@@ -60,7 +60,9 @@ def table(title, cases, options):
                 case = f"alpha {alpha}, n {samples}, b {batches}"
                 rows.append([METHODS[index], case, paper, ours, verdict(agrees, WHY)])
     rows.sort(key=lambda row: METHODS.index(row[0]))
-    note = "This is the default method for a stochastic problem, with the exact s. The theoretical interval has c = 0.1."
+    note = (
+        "This is the default method for a stochastic problem, with the exact s. The theoretical interval has c = 0.1."
+    )
     return section(title, rows, f"{len(bounds)} experiments. {note}", HEADER)
 
 
@@ -84,7 +86,9 @@ def turbine(options):
             case = f"alpha 1/{odds}, exact {truth:.0f}"
             rows.append([METHODS[index], case, theirs.replace(" ", ", "), ours, "not reproducible: a stand-in"])
     header = ["interval", "case", "paper: estimate, half-width", "ours, and coverage", "verdict"]
-    return section("Table IV: the wind turbine", rows, f"{len(bounds)} experiments of 600 + 30,000 runs. {STAND_IN}", header)
+    return section(
+        "Table IV: the wind turbine", rows, f"{len(bounds)} experiments of 600 + 30,000 runs. {STAND_IN}", header
+    )
 
 
 def bands(options):

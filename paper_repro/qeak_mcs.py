@@ -45,7 +45,13 @@ def table_8(options):
     found = single_run("AKMCS borehole", "quantile", MODERATE.case, method, options)
     ours = f"{found.calls}, {found.iterations}, {found.estimate:.1f}"
     rows += [
-        ["AK-MCS, ordinary kriging: calls, iterations, estimate", "210, 34, about 260", ours, "", "quoted; ours is one run"],
+        [
+            "AK-MCS, ordinary kriging: calls, iterations, estimate",
+            "210, 34, about 260",
+            ours,
+            "",
+            "quoted; ours is one run",
+        ],
         quoted("AK-MCS, PC-kriging: the same", "72, 11, about 260"),
     ]
     note = "Our AK-MCS has 1e6 samples and stops on bounds at 2 sd, within 5% of q_ref."

@@ -92,6 +92,13 @@ def test_a_run_cut_short_keeps_an_estimate_and_says_so():
     assert found.calls == 80 and holds(found, truth) and found.interval[1] - found.interval[0] < 2 * truth
 
 
+def test_intervals_hold_before_any_run_is_in_the_event():
+    case = benchmarks.single_region()
+    for key in jax.random.split(KEY, 4):
+        low, high = probability(case.problem.model, key=key).history["interval"][0]
+        assert low <= case.probability <= high
+
+
 def test_exceedance_widens_away_from_the_trained_level():
     def model(x):
         return x[0] + 0.3 * jnp.sin(2 * x[1])

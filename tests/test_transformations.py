@@ -145,7 +145,8 @@ def test_fifty_vmapped_seeds_do_not_deadlock():
 
 
 def test_two_devices_give_what_one_gives():
-    run = "lambda key: jaxrare.quantile(key, standard(plane), 1e-4, method=jaxrare.SubsetSimulation(samples=500)).estimate"
+    method = "jaxrare.SubsetSimulation(samples=500)"
+    run = f"lambda key: jaxrare.quantile(key, standard(plane), 1e-4, method={method}).estimate"
     code = f"print(jax.device_count(), *jaxrare.replicate({run}, KEY, 5).tolist())"
     count, *found = map(float, in_a_process(code, JAX_ENABLE_X64="1", JAX_NUM_CPU_DEVICES="2").stdout.split())
     assert count == 2 and found == pytest.approx(jaxrare.replicate(eval(run), KEY, 5).tolist(), rel=1e-12)

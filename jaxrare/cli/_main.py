@@ -31,7 +31,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="jaxrare",
         description="Rare-event probabilities and extreme quantiles from a few dozen simulator runs.",
-        epilog="Exit codes: 0 done or converged, 2 bad input, 3 not converged, 4 the model never worked, 130 interrupted.",
+        epilog="Exit codes: 0 converged or done, 2 bad input, 3 not converged, 4 the model failed, 130 interrupted.",
     )
     parser.add_argument("--version", action="version", version=f"jaxrare {jaxrare.__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")

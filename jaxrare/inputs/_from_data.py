@@ -40,7 +40,7 @@ class WeibullTail(MappedDistribution):
 
 
 def weibull_tail(data: ArrayLike, *, tail_share: float = 0.1, parameters: int = 2) -> WeibullTail:
-    """The measurements, with their lowest ``tail_share`` replaced by a fitted Weibull tail (Chen and Welch, section 6.2).
+    """The measurements, with their lowest ``tail_share`` replaced by a Weibull tail (Chen and Welch, section 6.2).
 
     The fit is maximum likelihood, with the other measurements censored at the least of them.
 

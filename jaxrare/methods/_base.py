@@ -151,7 +151,7 @@ class Method(Stage):
             )
         if task.noise is not None and not self._takes_noise:
             raise ValueError(
-                f"{type(self).__name__} needs a deterministic model. A StochasticProblem takes StochasticIS or MonteCarlo."
+                f"{type(self).__name__} needs a deterministic model. For this one use StochasticIS or MonteCarlo."
             )
 
     def _bind(self, problem: Any, task: Task) -> tuple["Method", Task]:

@@ -207,12 +207,11 @@ class ActiveLearning(Method):
             (~passed, Status.STALLED),
             (self._is_too_noisy(task, answer), Status.TOO_FEW_SAMPLES),
         )
-        # Outputs that never varied say nothing about what lies beyond them.
-        unbounded = jnp.stack([-jnp.inf, estimate]) if task.is_quantile else jnp.array([0.0, 1.0])
+        estimate, interval = _borne_out(task, surrogate._y, estimate, interval, passed)
         row = verdict.recorded | {
             "calls": runs.calls,
-            "estimate": jnp.where(flat & task.is_quantile, jnp.nanmin(surrogate._y), estimate),
-            "interval": jnp.where(flat, unbounded, interval),
+            "estimate": estimate,
+            "interval": interval,
             "cov": answer.probability.cov,
             "error": verdict.error,
             "passed": passed,
@@ -233,6 +232,21 @@ class ActiveLearning(Method):
         diagnostics, sound = self.surrogate._diagnose(state.fit)
         status = first_status((~sound & (state.status == Status.CONVERGED), Status.POOR_MIXING), otherwise=state.status)
         return Outcome(last["estimate"], last["interval"], status, details | diagnostics, surrogate, state.history)
+
+
+def _borne_out(task: Task, y: Array, estimate: Array, interval: Array, passed: Array) -> tuple[Array, Array]:
+    """The answer, claiming no more than the runs show.
+
+    Outputs that never varied say nothing about what lies beyond them. And until the stopping rule
+    is met, it takes a run in the event to show that the model gets there at all.
+    """
+    least = jnp.nanmin(y)
+    flat = least == jnp.nanmax(y)
+    if task.is_quantile:
+        interval = jnp.where(passed, interval, interval.at[1].max(least))
+        return jnp.where(flat, least, estimate), jnp.where(flat, jnp.stack([-jnp.inf, least]), interval)
+    interval = jnp.where(passed | (least < task.level), interval, interval.at[0].set(0))
+    return estimate, jnp.where(flat, jnp.array([0.0, 1.0]), interval)
 
 
 def in_output_units(task: Task, emulator: Emulator, answer: Answer, interval: Array) -> tuple[Array, Array]:

@@ -27,7 +27,7 @@ class Table(NamedTuple):
     delimiter: str
 
     def numbers(self, name: str, *, failures: bool = False, blanks: bool = False) -> np.ndarray:
-        """A column. With ``failures``, NaN, infinities and words such as "failed" pass; with ``blanks``, empty cells are NaN."""
+        """A column. ``failures`` admits NaN, infinities and words such as "failed". ``blanks`` admits empty cells."""
         marks = self._decimal_marks()
         values = []
         for line, cell in zip(self.lines, self.cells[name], strict=True):

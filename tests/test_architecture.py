@@ -1,0 +1,84 @@
+"""The floors, and the two promises: the public names stay, and stored files still open."""
+
+import ast
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from common import KEY, plane, standard
+
+import jaxrare
+from docs import make_api
+from jaxrare.cli import main
+
+PACKAGE, STORED = Path(jaxrare.__file__).parent, Path(__file__).with_name("stored")
+FLOORS = (
+    "_numerics _keys _program _settings _status _problem _result",
+    "inputs surrogate sampling estimators learning",
+    "methods",
+    "_door _drivers _model _questions _gradients _further _anova _quantile_interval _replicate _progress benchmarks",
+    "simulators cli plots _storage __main__ __init__",
+)
+FLOOR_OF = {room: floor for floor, rooms in enumerate(FLOORS) for room in rooms.split()}
+
+
+def imported_rooms(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            assert not getattr(node, "level", 0), f"{path} has a relative import"
+            for package, room, *_ in (f"{prefix}{alias.name}.__init__".split(".") for alias in node.names):
+                assert (package, room) != ("jax", "_src"), f"{path} imports a private part of JAX"
+                yield from [room] * (package == "jaxrare")
+
+
+def test_no_import_runs_upward():
+    for path in PACKAGE.rglob("*.py"):
+        floor = FLOOR_OF[path.relative_to(PACKAGE).parts[0].removesuffix(".py")]
+        assert not [room for room in imported_rooms(path) if FLOOR_OF[room] > floor], path
+
+
+def public_lines():
+    for name, value in make_api.public_objects():
+        yield name + make_api.signature(value)
+        yield from (f"{name}.{member}" for member in make_api.members(value))
+
+
+def test_the_public_names_and_signatures_are_those_on_record():
+    """A line may be added, or gain a keyword. None may go: programs are written against them."""
+    assert list(public_lines()) == (STORED / "public_api.txt").read_text().splitlines()
+
+
+def test_the_api_reference_is_current():
+    assert make_api.page() == Path(make_api.__file__).with_name("api.md").read_text(), "run: python -m docs.make_api"
+
+
+def test_a_study_file_and_its_journal_of_version_1_resume_with_no_run(tmp_path, capfd):
+    shutil.copytree(STORED / "version-1", tmp_path, dirs_exist_ok=True)
+    (tmp_path / "empty.csv").write_text("id,y\n")
+    assert main(["tell", str(tmp_path / "study.toml"), str(tmp_path / "empty.csv"), "--json"]) == 0
+    runs = [json.loads(line) for line in (tmp_path / "study.journal.jsonl").read_text().splitlines()]
+    outputs = np.array([run["y"] for run in runs if "y" in run])
+    assert json.loads(capfd.readouterr().out)["estimate"] == pytest.approx(np.mean(outputs < 0)) and len(outputs) == 30
+
+
+@pytest.mark.parametrize("name", ["kriging", "bayesian", "subset", "form"])
+def test_a_result_of_version_1_opens_whole(name):
+    """Each is the probability that `plane` is below -2."""
+    result = jaxrare.load(STORED / "version-1" / f"{name}.npz")
+    x, y = result.design
+    assert result.estimate == pytest.approx(0.02275, rel=0.5) and result.history["calls"][-1] == result.calls == len(y)
+    np.testing.assert_allclose(plane(x.T), y, atol=1e-12)
+    if result.surrogate is not None:
+        np.testing.assert_allclose(result.surrogate.predict(np.array([[-1.0, -2.0]]))[0], -2.2, atol=0.02)
+
+
+def test_a_newer_version_is_refused_by_name(tmp_path):
+    np.savez(tmp_path / "new.npz", tree=json.dumps({"format": "jaxrare result", "version": 99}))
+    with pytest.raises(ValueError, match="version 99"):
+        jaxrare.load(tmp_path / "new.npz")
+    (tmp_path / "j").write_text('{"format": "jaxrare journal", "version": 99}\n')
+    with pytest.raises(jaxrare.JournalError, match="version 99"):
+        jaxrare.probability(KEY, standard(jaxrare.BlackBox(plane, journal=tmp_path / "j")), 0.0)

@@ -1,0 +1,62 @@
+"""The examples in the README, the docs and the docstrings run, and the links lead somewhere."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import jaxrare
+from jaxrare.cli._study_file import StudyFile
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "paper_repro/README.md"]
+
+
+def blocks(page, language):
+    return re.findall(rf"(?<!<!-- not run -->\n)```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.mark.filterwarnings("error::jaxrare.ConvergenceWarning")
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_the_examples_run_and_converge(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(blocks(page, "python")), {})
+    assert not re.search(r"\bnan\b", capsys.readouterr().out)
+
+
+def test_the_study_files_in_the_docs_are_valid(tmp_path):
+    studies = [text for page in PAGES for text in blocks(page, "toml") if "goal" in tomllib.loads(text)]
+    for text in studies:
+        (tmp_path / "study.toml").write_text(text)
+        assert StudyFile(tmp_path / "study.toml", None, None).question == "quantile"
+    assert len(studies) >= 2
+
+
+def test_links_lead_to_a_file_and_a_heading():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            path = page.parent / target if target else page
+            assert path.exists(), (page, target)
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE) if anchor else []
+            assert not anchor or anchor in [heading.lower().replace(" ", "-") for heading in headings], (page, anchor)
+
+
+def test_the_docstrings_examples():
+    names = [module.name for module in pkgutil.walk_packages(jaxrare.__path__, "jaxrare.") if "__" not in module.name]
+    results = [doctest.testmod(importlib.import_module(name)) for name in names]
+    assert sum(result.attempted for result in results) > 10 and not any(result.failed for result in results)
+
+
+def test_a_part_of_the_papers_smoke_run(tmp_path):
+    command = [sys.executable, "-m", "paper_repro", "qeak-table-2", "pan-table-3", "chen-figure-9", "--quick"]
+    done = subprocess.run([*command, "--output", tmp_path], cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    page = (tmp_path / "RESULTS.md").read_text()
+    assert re.search(r"\| calls \| 19\.0 \| \d\d", page) and "`eak-table-5` has not been run" in page
+    assert (tmp_path / "figures/chen-figure-9.png").exists()
