@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import re
+import textwrap
 from enum import Enum
 from pathlib import Path
 
@@ -23,7 +24,9 @@ def signature(value):
     """Without annotations. A class that only jaxrare builds, with private fields, has none."""
     if inspect.isclass(value) and issubclass(value, Exception | Enum):
         return ""
-    parameters = [p.replace(annotation=p.empty) for p in inspect.signature(value).parameters.values() if p.name != "self"]
+    parameters = [
+        p.replace(annotation=p.empty) for p in inspect.signature(value).parameters.values() if p.name != "self"
+    ]
     return "" if any(p.name.startswith("_") for p in parameters) else str(inspect.Signature(parameters))
 
 
@@ -41,7 +44,7 @@ def members(value):
                 continue
             if isinstance(member, property):
                 found[name] = inspect.getdoc(member) or ""
-            elif callable(member) or isinstance(member, classmethod):
+            elif inspect.isroutine(member) and not base.__name__.endswith("Distribution"):  # those are numpyro's
                 found[name + signature(getattr(value, name))] = inspect.getdoc(getattr(value, name)) or ""
     return found
 
@@ -53,8 +56,9 @@ def page():
             lines += ["", f"## {(last := module)}"]
         text = re.split(r"\n\n>>>", inspect.cleandoc(value.__doc__ or ""))[0]
         described = {member: " ".join(doc.partition("\n\n")[0].split()) for member, doc in members(value).items()}
-        own = [f".{member}" + (f"\n    {doc}" if doc and "distribution" not in doc else "") for member, doc in described.items()]
-        parts = [name.rpartition(".")[2] + signature(value), text, "\n".join(own)]
+        own = [f".{member}" + (f"\n    {doc}" if doc else "") for member, doc in described.items()]
+        call = textwrap.fill(name.rpartition(".")[2] + signature(value), 110, subsequent_indent="    ")
+        parts = [call, text, "\n".join(own)]
         lines += ["", f"### {name}", "", "```text", "\n\n".join(filter(None, parts)), "```"]
     return "\n".join(lines) + "\n"
 

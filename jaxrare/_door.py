@@ -20,6 +20,7 @@ from jaxrare.methods._base import NEGLIGIBLE, Method, Outcome, Runs, Task, first
 from jaxrare.methods._loop import MAX_CALLS
 
 _FAILED_SIDES = {"failure": -1, "exclude": 0, "safe": 1}
+_Labels = tuple[str, str, str, str, tuple[str, ...] | None]
 
 
 class Question(NamedTuple):
@@ -120,6 +121,7 @@ def as_points(caller: str, x: Any, names: tuple[str, ...] | None, count: int, y:
 
 
 def _start_runs(start: Any, names: tuple[str, ...] | None, task: Task, most_calls: int) -> Runs:
+    counts: tuple[Any, ...]
     if isinstance(start, Result):
         (x, y), counts = start.design, (start._size, start.calls, start.iterations)
         x = dict(zip(start.names, x.T, strict=True)) if names and start.names else x
@@ -168,7 +170,7 @@ def report(asked: Question, outcome: Outcome, runs: Runs) -> Result:
 
 
 @partial(jax.jit, static_argnums=0)
-def _result(labels: tuple[Any, ...], level: Array, task: Task, valid: Array, outcome: Outcome, runs: Runs) -> Result:
+def _result(labels: _Labels, level: Array, task: Task, valid: Array, outcome: Outcome, runs: Runs) -> Result:
     rarity = task.level if task.is_quantile else outcome.estimate
     out_of_reach = ndtr(-task.inputs._reach()) > NEGLIGIBLE * rarity
     answered = (outcome.status == Status.CONVERGED) | (outcome.status == Status.EVENT_NOT_SEEN)
@@ -200,7 +202,8 @@ def _result(labels: tuple[Any, ...], level: Array, task: Task, valid: Array, out
     return Result(
         *labels,
         level=level,
-        **answer,
+        estimate=answer["estimate"],
+        interval=answer["interval"],
         calls=runs.calls,
         failed_calls=as_int(runs.failed.sum()),
         iterations=runs.iterations,

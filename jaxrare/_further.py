@@ -104,7 +104,7 @@ def _sensitivities(task: Task, evidence: Any) -> tuple[Array, list[tuple[Array, 
     effects = jnp.linalg.norm(gradients[..., None] * jacobians, axis=2)
     effects = ratio(effects, effects.max(axis=1, keepdims=True)) ** 2
     factor = task.sign if task.is_quantile else -boundary.density
-    marginals = task.inputs._marginals
+    marginals: tuple[Any, ...] = task.inputs._marginals
 
     def estimate(parameters: list[tuple[Array, ...]]) -> Array:
         changed = (

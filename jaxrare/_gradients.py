@@ -100,11 +100,8 @@ def _slopes(
 
     def add_run(row: Array, total: list[Array]) -> list[Array]:
         def slope() -> list[Array]:
-            return add(
-                total,
-                boundary.run_shares[row],
-                slopes_of(lambda _, __, model: model.at(task, evidence._u[row])),
-            )  # type: ignore[index]
+            at_run = slopes_of(lambda _, __, model: model.at(task, evidence._u[row]))
+            return add(total, jnp.asarray(boundary.run_shares)[row], at_run)
 
         return lax.cond(jnp.isfinite(evidence._y[row]), slope, lambda: total)
 

@@ -25,7 +25,7 @@ def _mix(z: Array) -> Array:
     return z ^ (z >> 31)
 
 
-def _stream(key: Array, counter: Array, purpose: int) -> Array:
+def _stream(key: Array, counter: Any, purpose: int) -> Array:
     """Splitting, folding and drawing read streams that lie 2^61 steps apart."""
     steps = counter.astype(jnp.uint64) + np.uint64((purpose << 61) + 1)
     return _mix(lax.bitcast_convert_type(key, jnp.uint64) + _GOLDEN * steps)

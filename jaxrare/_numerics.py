@@ -1,7 +1,6 @@
 """Small numerical tools that every floor shares."""
 
 from collections.abc import Callable
-from dataclasses import field
 from functools import partial
 from typing import Any, TypeVar
 
@@ -17,10 +16,8 @@ T = TypeVar("T")
 Z95 = 1.959963984540054
 """Half-width of a 95% interval, in standard deviations."""
 
-
-def static(**options: Any) -> Any:
-    """A dataclass field that is part of a pytree's structure, not a leaf."""
-    return field(metadata={"static": True}, **options)
+STATIC = {"static": True}
+"""Marks a dataclass field as part of a pytree's structure, not a leaf."""
 
 
 def as_float(value: Any) -> Array:

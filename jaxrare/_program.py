@@ -6,14 +6,14 @@ pytree leaves, so `jit` reuses exactly what is still right and `grad` sees close
 """
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from jaxrare._numerics import static
+from jaxrare._numerics import STATIC
 
 
 def fingerprint(value: Any) -> Hashable:
@@ -34,7 +34,7 @@ def fingerprint(value: Any) -> Hashable:
     return value
 
 
-def _jaxpr_fingerprint(jaxpr: Jaxpr) -> Hashable:
+def _jaxpr_fingerprint(jaxpr: Any) -> Hashable:
     numbers: dict[Any, int] = {}
 
     def name(atom: Any) -> Hashable:
@@ -78,7 +78,7 @@ class _Code:
 class Program:
     """A function as a pytree: its code is the structure, and the arrays it captured are the leaves."""
 
-    code: _Code = static()
+    code: _Code = field(metadata=STATIC)
     captured: list[Any]
 
     @classmethod

@@ -1,13 +1,13 @@
 """The answer to a question, whatever the method."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxrare._numerics import is_traced, static
+from jaxrare._numerics import STATIC, is_traced
 from jaxrare._status import Status
 
 
@@ -44,11 +44,11 @@ class Result:
         details: figures particular to the method (docs/results.md).
     """
 
-    question: str = static()
-    method: str = static()
-    tail: str = static()
-    on_failure: str = static()
-    names: tuple[str, ...] | None = static()
+    question: str = field(metadata=STATIC)
+    method: str = field(metadata=STATIC)
+    tail: str = field(metadata=STATIC)
+    on_failure: str = field(metadata=STATIC)
+    names: tuple[str, ...] | None = field(metadata=STATIC)
     level: Array
     estimate: Array
     interval: Array

@@ -1,7 +1,6 @@
 """Immutable settings objects and the checks of their values."""
 
 import math
-from collections.abc import Hashable
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any, dataclass_transform
@@ -22,7 +21,7 @@ class Settings:
     def _values(self) -> dict[str, Any]:
         return {item.name: getattr(self, item.name) for item in fields(self)}  # type: ignore[arg-type]
 
-    def _content(self) -> Hashable:
+    def _content(self) -> tuple[Any, ...]:
         leaves, structure = jax.tree.flatten(self._values())
         return type(self), structure, fingerprint(leaves)
 

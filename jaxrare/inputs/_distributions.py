@@ -36,7 +36,8 @@ class MappedDistribution(dist.Distribution):
         valid = (family.is_valid if family.has_steps else jnp.vectorize(family.is_valid))(*arrays).all()
         if not is_traced(valid) and not valid:
             raise ValueError(f"{self.family}: {family.rule}")
-        vars(self).update(zip(family.parameters, arrays, strict=True))
+        for name, array in zip(family.parameters, arrays, strict=True):
+            setattr(self, name, array)
         super().__init__(
             batch_shape=() if family.has_steps else jnp.broadcast_shapes(*map(jnp.shape, arrays)),
             validate_args=False,

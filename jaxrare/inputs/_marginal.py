@@ -1,6 +1,6 @@
 """One input, reduced from a numpyro distribution to a family and its parameters."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
-from jaxrare._numerics import as_float, epsilon, normal_limit, static
+from jaxrare._numerics import STATIC, as_float, epsilon, normal_limit
 from jaxrare.inputs._families import FAMILIES
 from jaxrare.inputs._log_concave import interpolate
 
@@ -20,7 +20,7 @@ from jaxrare.inputs._log_concave import interpolate
 class Marginal:
     """A member of one of the `FAMILIES`. Its maps take scalars."""
 
-    family: str = static()
+    family: str = field(metadata=STATIC)
     parameters: tuple[Array, ...]
     table: Array | None = None
 

@@ -136,7 +136,7 @@ class ActiveKriging(ActiveLearning):
         """Each batch is a true test of the last surrogate. The next one's sd is scaled by how it did."""
         memory, grid = state.memory, jnp.linspace(-_LARGEST_SURPRISE, _LARGEST_SURPRISE, 11)
         errors = jax.vmap(jnp.interp, (0, 0, None))(y, memory.expected, grid)
-        tested = jnp.isfinite(y) & jnp.isfinite(memory.expected[:, 0]) & (jnp.arange(len(y)) < state.batch.count)
+        tested = jnp.isfinite(y) & jnp.isfinite(memory.expected[:, 0])  # rows that were not run are NaN
         kept = _FORGETTING ** tested.sum()
         surprise = kept * memory.surprise + (1 - kept) * ratio(jnp.sum(errors**2, where=tested), tested.sum())
         # Hyperparameters fitted to few runs are uncertain, and the kriging variance takes them as known.
@@ -158,7 +158,7 @@ class ActiveKriging(ActiveLearning):
     def _judge(self, key: Array, step: Step, survey: Survey, answer: Answer) -> Verdict:
         margin, change, sigmas = surrogate_bounds(key, step.emulator, survey, answer, self._final_size())
         spread, probability = jnp.abs(change).max(), answer.probability.estimate
-        flat = jnp.nanmin(step.runs.y) == jnp.nanmax(step.runs.y)
+        flat = step.runs.is_flat
         error = jnp.where(flat | (probability + spread < RAREST), 0, spread / probability)
         probes, count = self._probes(step, answer, flat)
         # Probes need to know how rare the event is, and roughly where it lies.

@@ -51,8 +51,7 @@ class AKFamily(ActiveLearning):
         sigmas = jnp.array([-self.stop_sigmas, self.stop_sigmas])
         low, high = to_output(lax.map(lambda shift: survey.quantile(shift, survey.level), sigmas))
         scale = jnp.asarray(q_ref, low.dtype) if q_ref else _spread(survey, to_output(survey.prediction.mean))
-        flat = jnp.nanmin(step.runs.y) == jnp.nanmax(step.runs.y)
-        return self._verdict(jnp.where(flat, 0, ratio(high - low, scale)), q_ref=scale)
+        return self._verdict(jnp.where(step.runs.is_flat, 0, ratio(high - low, scale)), q_ref=scale)
 
     def _probability_verdict(self, survey: Survey, answer: Answer, sampling_errors: float = 0.0) -> Verdict:
         """eAK-MCS's Eqs. 18 to 20: the two bounds are first moved apart by some standard errors."""

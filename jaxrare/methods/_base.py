@@ -4,14 +4,14 @@ Methods work in standard space and in the lower tail. They never call the model:
 does, inside `lax.while_loop` or from Python, and keeps the log of runs.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrare._numerics import as_int, static
+from jaxrare._numerics import STATIC, as_int
 from jaxrare._settings import Settings
 from jaxrare._status import Status
 from jaxrare.inputs import InputMap
@@ -25,8 +25,8 @@ NEGLIGIBLE = 0.02
 class Task:
     """A question, turned to the lower tail of ``sign`` times the output."""
 
-    question: str = static()
-    traceable: bool = static()
+    question: str = field(metadata=STATIC)
+    traceable: bool = field(metadata=STATIC)
     """False if derivatives of the model must come from finite differences."""
     inputs: InputMap
     level: Array
@@ -59,7 +59,7 @@ class Batch:
 
     u: Array
     count: Array | None = None
-    derivative: int = static(default=0)
+    derivative: int = field(metadata=STATIC, default=0)
     """1 or 2 to be told the gradients or Hessians in u as well, after the values."""
 
 
@@ -85,6 +85,15 @@ class Runs(NamedTuple):
     @property
     def failed(self) -> Array:
         return self.used & ~jnp.isfinite(self.y)
+
+    @property
+    def least(self) -> Array:
+        """The lowest output of a run that worked."""
+        return jnp.min(self.y, where=jnp.isfinite(self.y), initial=jnp.inf)
+
+    @property
+    def is_flat(self) -> Array:
+        return self.least == jnp.max(self.y, where=jnp.isfinite(self.y), initial=-jnp.inf)
 
     def append(self, batch: Batch, y: Array) -> "Runs":
         def write(buffer: Array, rows: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -177,7 +178,7 @@ class FORM(Method):
             "importance_factors": search.normal**2,
         }
         plane = TangentPlane(search.point, index, search.slope, search.gradient)
-        estimate, details = choose(found, (estimate, details), (jnp.nan, dict.fromkeys(details, jnp.nan)))
+        estimate, details = jax.tree.map(lambda figure: jnp.where(found, figure, jnp.nan), (estimate, details))
         return Outcome(estimate, jnp.zeros(2) + jnp.nan, status, details, plane)
 
 

@@ -10,7 +10,7 @@ from jaxrare._numerics import as_int, resample
 from jaxrare._settings import require_choice
 from jaxrare._status import Status
 from jaxrare.methods._answer import read_answer
-from jaxrare.methods._base import Batch, Method, Outcome, Runs, Stage, Task
+from jaxrare.methods._base import Batch, Method, Outcome, Runs, Task
 from jaxrare.methods._form import FORM
 from jaxrare.methods._sample import WeightedRuns
 from jaxrare.methods._subset import SubsetSimulation, with_pilot_status
@@ -104,7 +104,7 @@ class ImportanceSampling(OneDraw):
                 'from data. Use density="mixture"'
             )
 
-    def _stages(self, task: Task) -> tuple[Stage, ...]:
+    def _stages(self, task: Task) -> tuple[Method, ...]:
         if self.density == "isotropic":
             return (self,)
         if self.density == "design-point":
@@ -118,7 +118,7 @@ class ImportanceSampling(OneDraw):
     def _most_calls(self, task: Task) -> int:
         return sum(
             stage.samples if isinstance(stage, OneDraw) else stage._most_calls(task) for stage in self._stages(task)
-        )  # type: ignore[attr-defined]
+        )
 
     def _density(self, key: Array, task: Task, runs: Runs, earlier: tuple[Any, ...]) -> Density:
         if self.density == "isotropic":

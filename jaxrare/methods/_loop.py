@@ -164,9 +164,8 @@ class ActiveLearning(Method):
         passed = verdict.passed | (answer.threshold == -jnp.inf)
         passes = jnp.where(passed, state.passes + 1, 0)
         seen = answer.probability.estimate > RAREST
-        flat = jnp.nanmin(surrogate._y) == jnp.nanmax(surrogate._y)
         # With no event in sight a rule passes idly, so the search gets some more runs first.
-        patient = (~seen | flat) & (runs.size < len(state.batch.u) + 20)
+        patient = (~seen | runs.is_flat) & (runs.size < len(state.batch.u) + 20)
         finished = (passes >= self.passes) & ~edge_in_doubt & ~patient & (not self.run_on)
         hopeless = jnp.isnan(answer.threshold + emulator.posterior.variance) | ~jnp.isfinite(runs.y).any()
         spent = runs.calls >= self.max_calls
@@ -201,13 +200,13 @@ class ActiveLearning(Method):
             (~jnp.isfinite(runs.y).any(), Status.ALL_CALLS_FAILED),
             (hopeless, Status.NUMERICAL_BREAKDOWN),
             (unknowable | edge_in_doubt, Status.FAILED_CALLS),
-            (flat, Status.PLATEAU),
+            (runs.is_flat, Status.PLATEAU),
             (spent & (passes < self.passes), Status.MAX_CALLS),
             (~seen, Status.EVENT_NOT_SEEN),
             (~passed, Status.STALLED),
             (self._is_too_noisy(task, answer), Status.TOO_FEW_SAMPLES),
         )
-        estimate, interval = _borne_out(task, surrogate._y, estimate, interval, passed)
+        estimate, interval = _borne_out(task, runs, estimate, interval, passed)
         row = verdict.recorded | {
             "calls": runs.calls,
             "estimate": estimate,
@@ -234,14 +233,13 @@ class ActiveLearning(Method):
         return Outcome(last["estimate"], last["interval"], status, details | diagnostics, surrogate, state.history)
 
 
-def _borne_out(task: Task, y: Array, estimate: Array, interval: Array, passed: Array) -> tuple[Array, Array]:
+def _borne_out(task: Task, runs: Runs, estimate: Array, interval: Array, passed: Array) -> tuple[Array, Array]:
     """The answer, claiming no more than the runs show.
 
     Outputs that never varied say nothing about what lies beyond them. And until the stopping rule
     is met, it takes a run in the event to show that the model gets there at all.
     """
-    least = jnp.nanmin(y)
-    flat = least == jnp.nanmax(y)
+    least, flat = runs.least, runs.is_flat
     if task.is_quantile:
         interval = jnp.where(passed, interval, interval.at[1].max(least))
         return jnp.where(flat, least, estimate), jnp.where(flat, jnp.stack([-jnp.inf, least]), interval)

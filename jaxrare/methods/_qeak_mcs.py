@@ -68,15 +68,19 @@ class QeAKMCS(AKFamily):
 
     def _thresholds(self, key: Array, survey: Survey, estimate: Array) -> Array:
         """Step 4. The estimate itself takes the place of a middle threshold."""
+
+        def spread(pair: Array) -> Array:
+            return jnp.linspace(pair[0], pair[1], count)
+
         count, ends = self.thresholds, jnp.array([-self.threshold_sigmas, self.threshold_sigmas])
         if count == 1:
             return estimate[None]
         if self.spacing == "linear":
-            levels = jnp.linspace(*lax.map(lambda shift: survey.quantile(shift, survey.level), ends), count)
+            levels = spread(lax.map(lambda shift: survey.quantile(shift, survey.level), ends))
         else:
-            shifts = jnp.linspace(*ends, count) if self.spacing == "linear-k" else ends
+            shifts = spread(ends) if self.spacing == "linear-k" else ends
             alphas = lax.map(lambda shift: survey.probability(-shift, estimate).estimate, shifts)
-            alphas = alphas if self.spacing == "linear-k" else jnp.linspace(*alphas, count)
+            alphas = alphas if self.spacing == "linear-k" else spread(alphas)
             levels = lax.map(lambda alpha: survey.quantile(0.0, alpha), alphas)
         return levels.at[(count - jax.random.bernoulli(key)) // 2].set(estimate)
 

@@ -137,7 +137,7 @@ def mixture_survey(key: Array, task: Task, emulator: Emulator, size: int, rounds
         found, reached = find_region(
             jax.random.fold_in(search_key, index),
             margin,
-            particles.shape[1:],
+            (_PARTICLES, task.dimension),
             jnp.where(seeks_level, -jnp.inf, jnp.where(index == 2, _MARGIN, threshold)),
             jnp.log(jnp.where(seeks_level, level, RAREST)),
             as_float(jnp.where(index == 1, 2.5, 1)),

@@ -4,7 +4,7 @@ Point i of a sample depends on the key and on i alone. A large population is the
 stored: it is drawn again chunk by chunk, and any of its members can be fetched by index.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp, ndtr, ndtri
 
-from jaxrare._numerics import log_normal_density, static
+from jaxrare._numerics import STATIC, log_normal_density
 
 
 def _normals(key: Array, indices: Array, dimension: int) -> Array:
@@ -47,7 +47,7 @@ class Isotropic(Density):
     1.0
     """
 
-    dimension: int = static()
+    dimension: int = field(metadata=STATIC)
     scale: Array | float = 1.0
 
     def _points(self, key: Array, indices: Array) -> Array:
@@ -67,7 +67,7 @@ def isotropic_scale(alpha: Array) -> Array:
 class IsotropicBall(Density):
     """`Isotropic` without its points beyond a radius, drawn without rejection. For candidates: it has no weights."""
 
-    dimension: int = static()
+    dimension: int = field(metadata=STATIC)
     scale: Array
     radius: float
 
@@ -93,9 +93,9 @@ class Stratified(Density):
     The points go through the 2^d strata in turn, so a sample's size should be a multiple of that.
     """
 
-    dimension: int = static()
+    dimension: int = field(metadata=STATIC)
     tail_share: float = 0.1
-    tail: str = static(default="lower")
+    tail: str = field(metadata=STATIC, default="lower")
 
     def _points(self, key: Array, indices: Array) -> Array:
         uniform = ndtr(_normals(key, indices, self.dimension))

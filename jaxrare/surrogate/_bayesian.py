@@ -61,7 +61,7 @@ class BayesianPosterior:
             def one(member: Posterior) -> tuple[Array, Array]:
                 parts = zip(logs, jnp.log(member.length_scales), member._shape, strict=True)
                 to_data = jnp.exp(-sum(jnp.exp(power * (gap - length)) for gap, length, power in parts))
-                return member._moments(*Posterior._summarise(to_data @ member._products[:rows, : rows + 2]), 1.0)
+                return member._moments(*member._explain(to_data), 1.0)
 
             return lax.map(one, self.members)
 

@@ -1,13 +1,13 @@
 """A study's surrogate as a function of standard space."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrare._numerics import as_float, map_chunks, static
+from jaxrare._numerics import STATIC, as_float, map_chunks
 from jaxrare.inputs import InputMap
 from jaxrare.surrogate._chart import Axes, Chart, Data
 from jaxrare.surrogate._classifier import Classifier
@@ -53,7 +53,7 @@ class Emulator(NamedTuple):
 class Surrogate:
     """The surrogate that a study ended with: its runs and hyperparameters, factorised on demand."""
 
-    _settings: Any = static()
+    _settings: Any = field(metadata=STATIC)
     _inputs: InputMap
     _u: Array
     _y: Array
@@ -68,8 +68,9 @@ class Surrogate:
 
     def _emulator(self, axes: Axes | None = None) -> Emulator:
         axes = axes or Axes.of(self._inputs)
-        parts = self._settings._condition(self._data(axes), self._fit)
-        return Emulator(self._inputs, axes, *parts, Classifier.fit(self._u, self._y, self._size), self._inflation)
+        chart, warp, posterior = self._settings._condition(self._data(axes), self._fit)
+        classifier = Classifier.fit(self._u, self._y, self._size)
+        return Emulator(self._inputs, axes, chart, warp, posterior, classifier, self._inflation)
 
     def _refit(self, key: Array, axes: Axes) -> tuple[Any, Emulator]:
         """New hyperparameters, starting from these, and the emulator that they give."""

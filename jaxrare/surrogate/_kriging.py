@@ -190,12 +190,12 @@ class Kriging(Settings):
             warm = (start == 0) | (turn & (start == 1) & (index == last.choice))
             found = self._maximise(x, y, mask, jnp.where(warm, last.scores[index], fresh[index, start]), wanted)
             better = found.value < minima.value[index]
-            kept = jax.tree.map(
+            minima, charts = jax.tree.map(
                 lambda old, new: old.at[index].set(jnp.where(better, new, old[index])),
                 (minima, charts),
                 (found, chart),
             )
-            return *kept, seen.at[index].set(x)
+            return minima, charts, seen.at[index].set(x)
 
         nothing = jnp.full(count, jnp.inf, u.dtype)
         start = Minimum(last.scores, nothing, nothing), last.charts, jnp.zeros((count, *u.shape))

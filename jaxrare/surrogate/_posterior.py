@@ -1,8 +1,8 @@
 """A Gaussian process conditioned on data, and its fast prediction."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import partial, reduce
+from itertools import pairwise
 from typing import Any
 
 import chex
@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrare._numerics import T, as_float, at_capacity, map_chunks, pad_rows, ratio, static
+from jaxrare._numerics import STATIC, as_float, at_capacity, map_chunks, pad_rows, ratio
 from jaxrare.surrogate._correlation import correlation, prior_variance
 from jaxrare.surrogate._likelihood import Solve, base_nugget, solve
 
@@ -34,7 +34,7 @@ def standardised(x: Array, y: Array, mask: Array | None) -> tuple[Array, Array, 
 class Posterior:
     """A fitted Gaussian process, as `Kriging.fit` returns it. Rows outside ``mask`` play no part."""
 
-    _settings: Any = static()
+    _settings: Any = field(metadata=STATIC)
     x: Array
     mask: Array
     length_scales: Array
@@ -109,25 +109,29 @@ class Posterior:
     def _to_data(self, scaled: Array, rows: int) -> Array:
         return correlation(self._settings.kernel, scaled, self._columns[:, :rows].T, self._shape)
 
-    def _with_rows(self, scaled: Array, fn: Callable[[Array], T], growth: float = 2.0) -> T:
-        def call(rows: int) -> T:
-            return fn(self._to_data(scaled, rows) @ self._products[:rows, : rows + 2])
-
-        return at_capacity(rows_in_use(self.mask), len(self.x), call, growth=growth)
-
-    @staticmethod
-    def _summarise(product: Array) -> tuple[Array, Array]:
-        return product[:, :2], jnp.sum(product[:, 2:] ** 2, axis=1)
+    def _explain(self, to_data: Array, blocks: int = 1) -> tuple[Array, Array]:
+        """The first two products, and the sum of squares of the rest. Blocks of columns skip the triangle's zeros."""
+        rows = to_data.shape[1]
+        *early, (last, _) = pairwise(rows * block // blocks for block in range(blocks + 1))
+        product = to_data @ jnp.hstack([self._products[:rows, :2], self._products[:rows, last + 2 : rows + 2]])
+        parts = [
+            product[:, 2:],
+            *(to_data[:, :end] @ self._products[:end, start + 2 : end + 2] for start, end in early),
+        ]
+        return product[:, :2], reduce(jnp.add, (jnp.sum(part**2, axis=1) for part in parts))
 
     def _moments(self, head: Array, explained: Array, prior: Array | float) -> tuple[Array, Array]:
         share = prior - explained + self._solve.trend_variance * (1 - head[:, 1]) ** 2
         return self.trend + head[:, 0], self.variance * jnp.maximum(share, self.nugget * prior)
 
     def _predict(self, x: Array, growth: float = 2.0) -> tuple[Array, Array]:
+        def explain(rows: int) -> tuple[Array, Array]:
+            # Blocks take longer to compile, so they too are for callers that ask for little padding.
+            return self._explain(self._to_data(scaled, rows), 1 if growth >= 2 or rows < 64 else 2 + (rows > 200))
+
         scaled = x / self.length_scales
-        return self._moments(
-            *self._with_rows(scaled, self._summarise, growth), prior_variance(self._settings.kernel, scaled)
-        )
+        explained = at_capacity(rows_in_use(self.mask), len(self.x), explain, growth=growth)
+        return self._moments(*explained, prior_variance(self._settings.kernel, scaled))
 
     @jax.jit
     def predict(self, x: Array) -> tuple[Array, Array]:
@@ -138,8 +142,13 @@ class Posterior:
     @jax.jit
     def covariance(self, x: Array) -> Array:
         """The posterior covariance matrix of points of shape (m, d)."""
+
+        def explain(rows: int) -> tuple[Array, Array]:
+            product = self._to_data(scaled, rows) @ self._products[:rows, : rows + 2]
+            return 1 - product[:, 1], product[:, 2:] @ product[:, 2:].T
+
         scaled = x / self.length_scales
-        share, explained = self._with_rows(scaled, lambda part: (1 - part[:, 1], part[:, 2:] @ part[:, 2:].T), growth=4)
+        share, explained = at_capacity(rows_in_use(self.mask), len(self.x), explain, growth=4)
         prior = correlation(self._settings.kernel, scaled, scaled, self._shape)
         return self.variance * (prior - explained + self._solve.trend_variance * jnp.outer(share, share))
 
