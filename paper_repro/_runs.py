@@ -22,8 +22,8 @@ def sized(method, options):
 
 
 def stops(history, passes):
-    """The rows at which the stopping rule has held ``passes`` times running."""
-    return np.flatnonzero(np.convolve(history["passed"], np.ones(passes))[: len(history["passed"])] == passes)
+    """The rows after the initial design at which the stopping rule has held ``passes`` times running."""
+    return 1 + np.flatnonzero(np.convolve(history["passed"], np.ones(passes))[1 : len(history["passed"])] == passes)
 
 
 def histories(study, name, question, case, method, options):

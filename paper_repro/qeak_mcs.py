@@ -20,7 +20,8 @@ SEE_CAUSES = "see the study of causes below"
 
 def experiment(name, case, history_to, printed, **settings):
     """``history_to`` is the number of calls to which the runs go on past their stop, for the figure."""
-    method = jaxrare.QeAKMCS(q_ref=case.sd, run_on=bool(history_to), max_calls=history_to or 500, **settings)
+    budget = {"run_on": True, "max_calls": history_to} if history_to else {}
+    method = jaxrare.QeAKMCS(q_ref=case.sd, population="random", **budget, **settings)
     return Experiment("quantile", name, case, method, printed, SEE_CAUSES, cov_of_estimate="borehole" in name)
 
 

@@ -8,7 +8,7 @@ from scipy.spatial.distance import pdist
 from jaxrare import estimators, learning, sampling
 from jaxrare._keys import light_key
 from jaxrare.learning._batch import far_enough, margin_centroids
-from jaxrare.sampling._densities import IsotropicBall
+from jaxrare.sampling._densities import EvenIsotropic, IsotropicBall
 from jaxrare.sampling._particles import find_region
 
 KEY = jax.random.key(0)
@@ -49,6 +49,16 @@ def test_quantile_equals_the_full_sort(size):
 def test_quantile_passes_infinities_and_reports_nan():
     assert estimators.quantile(jnp.array([-np.inf, 1, 2, np.inf]), jnp.zeros(4), 0.625) == 1.5
     assert np.isnan(estimators.quantile(jnp.array([np.nan, 1, 2, 3]), jnp.zeros(4), 0.5))
+
+
+def test_a_low_discrepancy_population_is_unbiased_and_less_noisy():
+    def estimate(key):
+        u, log_weights = EvenIsotropic(3, 2.0).sample(light_key(key), 20_000)
+        return estimators.probability(u.sum(axis=1) < 3**0.5 * stats.norm.ppf(1e-6), log_weights)
+
+    runs = jax.jit(jax.vmap(estimate))(jax.random.split(KEY, 100))
+    ratios = np.asarray(runs.estimate) / 1e-6
+    assert abs(ratios.mean() - 1) < 4 * ratios.std() / 10 and ratios.std() < 0.7 * runs.cov.mean()
 
 
 def test_isotropic_sampling_is_unbiased_and_knows_its_error():

@@ -63,7 +63,7 @@ def choose_probes(
     safe_runs: Array,
     reach: Array,
     rows: int,
-    least_gain: float,
+    least_gain: Array,
 ) -> tuple[Array, Array]:
     """The candidates that would in turn rule out the most weight, and how many are worth running.
 

@@ -23,7 +23,8 @@ from jaxrare.surrogate._emulator import Emulator
 SURVEY_SIZE = 2**14
 _MARGIN_SIZE = 384
 _LARGEST_AUTOMATIC_BATCH = 24
-_FORGETTING = 0.85  # the weight that a past surprise keeps with each new run
+_SHORT_STUDY = 48  # runs. A longer study has met a harder model, and grows more careful in proportion
+_MEMORY = 6.0  # the runs over which a surprise fades
 _LEAST_SURPRISE = 0.5
 _RUNS_PER_HYPERPARAMETER = 4.5  # with fewer, a lucky streak of good predictions is not believed
 _LARGEST_SURPRISE = 5.0
@@ -60,6 +61,10 @@ def surrogate_bounds(
     shifts = lax.map(lambda level: -estimators.quantile(scores, survey.log_weights, level), mass + excess)
     limits = jnp.array([[0, -PLAUSIBLE_SIGMAS - 0.5], [PLAUSIBLE_SIGMAS, 0]])
     return margin, change, jnp.clip(jnp.nan_to_num(shifts), *limits)
+
+
+def _care(runs: Runs) -> Array:
+    return jnp.clip(as_float(runs.size) / _SHORT_STUDY, 1, 4)
 
 
 def _unsettled(sigmas: Array) -> Array:
@@ -137,7 +142,7 @@ class ActiveKriging(ActiveLearning):
         memory, grid = state.memory, jnp.linspace(-_LARGEST_SURPRISE, _LARGEST_SURPRISE, 11)
         errors = jax.vmap(jnp.interp, (0, 0, None))(y, memory.expected, grid)
         tested = jnp.isfinite(y) & jnp.isfinite(memory.expected[:, 0])  # rows that were not run are NaN
-        kept = _FORGETTING ** tested.sum()
+        kept = jnp.exp(-tested.sum() / (_MEMORY * _care(runs)))
         surprise = kept * memory.surprise + (1 - kept) * ratio(jnp.sum(errors**2, where=tested), tested.sum())
         # Hyperparameters fitted to few runs are uncertain, and the kriging variance takes them as known.
         fitted_share = jnp.minimum((runs.u.shape[1] + 4) / jnp.isfinite(runs.y).sum(), 0.5)
@@ -172,16 +177,16 @@ class ActiveKriging(ActiveLearning):
         """Runs that would expose a half-space holding a tenth of the probability."""
         task, runs, emulator = step.task, step.runs, step.emulator
         known = task.level if task.is_quantile else jnp.where(flat, 0, answer.probability.estimate)
-        guess = jnp.where(
-            runs.size < task.dimension + 16, 1e-6, 1e-12
-        )  # with no event in sight, look near and then far
+        # With no event in sight, look near and then far.
+        guess = jnp.where(runs.size < task.dimension + 16, 1e-6, 1e-12)
         reach = -ndtri(0.1 * jnp.where(known > RAREST, known, guess))
         in_event = emulator.warp.forward(runs.y) < answer.threshold
         directions, weights, candidates = hypotheses(step.study_key, runs.u, in_event, reach)
         mean, _, works = emulator.predict(candidates, growth=8)
         candidates *= (((mean > answer.threshold) | flat) & (works > 0))[:, None]
         safe_runs = runs.u * ~in_event[:, None]
-        return choose_probes(directions, weights, candidates, safe_runs, reach, self._largest_batch(task), _LEAST_GAIN)
+        least_gain = _LEAST_GAIN / _care(runs)
+        return choose_probes(directions, weights, candidates, safe_runs, reach, self._largest_batch(task), least_gain)
 
     def _select(self, key: Array, step: Step, survey: Survey, answer: Answer, verdict: Verdict) -> tuple[Array, Array]:
         margin, probes, probe_count = verdict.notes

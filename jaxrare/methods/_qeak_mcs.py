@@ -15,6 +15,7 @@ from jaxrare.methods._base import Outcome, Runs, Task
 from jaxrare.methods._loop import State, Step, Verdict
 from jaxrare.methods._survey import Survey
 from jaxrare.sampling import Isotropic, isotropic_scale
+from jaxrare.sampling._densities import EvenIsotropic
 
 
 class QeAKMCS(AKFamily):
@@ -32,6 +33,8 @@ class QeAKMCS(AKFamily):
         scale: gamma, the sd of the isotropic importance density. By default the rule of Eq. 39.
         density: ``"isotropic"``, or ``"mixture"`` for an estimate from a Gaussian mixture fitted on the
             surrogate, which is far less noisy beyond a few inputs. Runs are chosen as before.
+        population: ``"low-discrepancy"``, or ``"random"`` for independent points, as the paper draws them.
+            The first has less sampling error, which the interval does not take credit for.
     """
 
     _questions: ClassVar[tuple[str, ...]] = ("quantile",)
@@ -44,6 +47,7 @@ class QeAKMCS(AKFamily):
     spacing: str = "linear"
     scale: float | None = None
     density: str = "isotropic"
+    population: str = "low-discrepancy"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -51,13 +55,15 @@ class QeAKMCS(AKFamily):
         self._require_positive("q_ref", "threshold_sigmas", "scale")
         require_choice("spacing", self.spacing, "linear", "linear-alpha", "linear-k")
         require_choice("density", self.density, "isotropic", "mixture")
+        require_choice("population", self.population, "low-discrepancy", "random")
 
     def _largest_batch(self, task: Task) -> int:
         return self.thresholds * self.points_per_threshold
 
     def _population(self, step: Step) -> Survey:
         """Step 2: one population for the whole study."""
-        density = Isotropic(step.task.dimension, self.scale or isotropic_scale(step.task.level))
+        kind = Isotropic if self.population == "random" else EvenIsotropic
+        density = kind(step.task.dimension, self.scale or isotropic_scale(step.task.level))
         return Survey.take(step.study_key, step.task, step.emulator, density, self.samples, growth=1.5)
 
     def _survey(self, key: Array, step: Step) -> Survey:

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import logsumexp, ndtr, ndtri
+from jax.scipy.special import erfinv, logsumexp, ndtr, ndtri
 
-from jaxrare._numerics import STATIC, log_normal_density
+from jaxrare._numerics import STATIC, as_float, epsilon, log_normal_density
 
 
 def _normals(key: Array, indices: Array, dimension: int) -> Array:
@@ -55,6 +55,22 @@ class Isotropic(Density):
 
     def log_density(self, u: Array) -> Array:
         return log_normal_density(u / self.scale) - self.dimension * jnp.log(self.scale)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class EvenIsotropic(Isotropic):
+    """`Isotropic`, sampled by a randomly shifted Kronecker sequence: unbiased, and less noisy than independent points.
+
+    Its steps are the powers of the generalised golden ratio, the root of r^(d + 1) = r + 1.
+    """
+
+    def _points(self, key: Array, indices: Array) -> Array:
+        root = np.roots([1, *[0] * (self.dimension - 1), -1, -1]).real.max()
+        steps = (2**32 / root ** np.arange(1, self.dimension + 1)).astype(np.uint32) | 1
+        turns = jax.random.bits(key, (self.dimension,), jnp.uint32) + indices[:, None].astype(jnp.uint32) * steps
+        centred = (as_float(turns.view(jnp.int32)) + 0.5) / 2**31 * (1 - epsilon())
+        return self.scale * 2**0.5 * erfinv(centred)
 
 
 def isotropic_scale(alpha: Array) -> Array:
