@@ -46,7 +46,7 @@ def kriging(part, options):
 
         def run(key, case=case, method=method):
             result = ask(question, key, case, method)
-            first = 1 + np.argmax(result.history["passed"][1:])  # after one refinement at least
+            first = np.argmax(result.history["passed"])
             return figures(result) | {f"first_{name}": result.history[name][first] for name in ("calls", "estimate")}
 
         if runs := stored_runs(part, name, run, 10, options):

@@ -1,10 +1,10 @@
 """The kinds of picture that the papers share."""
 
-import jax
 import numpy as np
 from matplotlib import pyplot
 
 import jaxrare
+from paper_repro._runs import outputs
 
 pyplot.switch_backend("Agg")
 
@@ -34,11 +34,8 @@ def contour(ax, values, level, colour, label, style="dashed"):
 
 def true_limit_state(ax, case):
     """In standard space. It leaves the frame as it is."""
-    inputs = case.problem.inputs
-    x = jaxrare.inputs.input_map(inputs).to_physical(GRID)
-    values = jax.vmap(case.problem.model)(dict(zip(inputs, x.T, strict=True)) if isinstance(inputs, dict) else x)
     frame = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()} if ax.has_data() else {}
-    contour(ax, values, case.threshold, "grey", "true limit state", "dotted")
+    contour(ax, outputs(case.problem, GRID), case.threshold, "grey", "true limit state", "dotted")
     ax.set(**frame)
 
 

@@ -21,9 +21,16 @@ def sized(method, options):
     return replace(method, **changes)
 
 
+def outputs(problem, u):
+    """The true model at points of standard space."""
+    x = jaxrare.inputs.input_map(problem.inputs).to_physical(u)
+    named = isinstance(problem.inputs, dict)
+    return jax.vmap(problem.model)(dict(zip(problem.inputs, x.T, strict=True)) if named else x)
+
+
 def stops(history, passes):
-    """The rows after the initial design at which the stopping rule has held ``passes`` times running."""
-    return 1 + np.flatnonzero(np.convolve(history["passed"], np.ones(passes))[1 : len(history["passed"])] == passes)
+    """The rows at which the stopping rule has held ``passes`` times running."""
+    return np.flatnonzero(np.convolve(history["passed"], np.ones(passes))[: len(history["passed"])] == passes)
 
 
 def histories(study, name, question, case, method, options):

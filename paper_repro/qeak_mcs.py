@@ -12,10 +12,10 @@ from jaxrare import benchmarks, estimators, sampling
 from jaxrare.surrogate import Kriging
 from paper_repro import _figures
 from paper_repro._families import Experiment
-from paper_repro._runs import KEY, single_run, sized
+from paper_repro._runs import KEY, outputs, single_run, sized
 from paper_repro._tables import Statistic, quoted, section
 
-SEE_CAUSES = "see the study of causes below"
+SEE_CAUSES = "the paper seems to have used gamma 2 (see below)"
 
 
 def experiment(name, case, history_to, printed, **settings):
@@ -61,11 +61,28 @@ def table_8(options):
 
 VARIANTS = {
     "Table 1": {},
-    "one pass": {"passes": 1},
+    "gamma 2 (Eq. 39 gives 2.31)": {"scale": 2.0},
     "outputs centred (a constant trend)": {"surrogate": Kriging()},
-    "optimiser from the last fit alone": {"surrogate": Kriging(trend="zero", starts=1)},
-    "bounds at 0.5 sd": {"stop_sigmas": 0.5},
+    "one start of the optimiser": {"surrogate": Kriging(trend="zero", starts=1)},
 }
+
+
+def sampling_cov(item, scale, size):
+    """Of the isotropic estimate at 1e7 samples, from the true model at fewer."""
+    problem = item.case.problem
+    u, log_weights = sampling.Isotropic(len(problem.inputs), scale).sample(KEY, size)
+    beyond = (outputs(problem, u) - item.case.threshold) * (1 if problem.tail == "upper" else -1) > 0
+    return f"{estimators.probability(beyond, log_weights).cov * (size / 1e7) ** 0.5:.2%}"
+
+
+def scales(options):
+    size, rows = 10**5 if options.quick else 4 * 10**6, []
+    for item in SINGLE, FOUR, BEAM, OSCILLATOR, MODERATE, EXTREME:
+        rule = float(sampling.isotropic_scale(item.case.probability))
+        ours = [sampling_cov(item, scale, size) for scale in (rule, 2.0)]
+        rows.append([item.name, item.printed.split()[-1], f"{ours[0]} (gamma {rule:.2f})", ours[1]])
+    note = "The sampling CoV depends on gamma and on the true event, and hardly on the surrogate."
+    return section("Which gamma the tables used", rows, note, ["problem", "paper", "by Eq. 39", "with gamma 2"])
 
 
 def causes(options):
@@ -74,13 +91,16 @@ def causes(options):
         method = sized(replace(FOUR.method, samples=200_000, **changes), options)
 
         def run(key, method=method):
-            return figures(ask("quantile", key, FOUR.case, method))
+            found = ask("quantile", key, FOUR.case, method)
+            return figures(found) | {"first": found.history["calls"][np.argmax(found.history["passed"])]}
 
         runs = stored_runs("causes", name.partition(" (")[0], run, 10, options)
         errors = Statistic.mean(accuracy("quantile", FOUR.case, runs)[0])
-        rows.append([name, errors.seeds, Statistic.mean(runs["calls"]).like(""), errors.like("%")])
+        calls = [Statistic.mean(runs[column]).like("") for column in ("calls", "first")]
+        rows.append([name, errors.seeds, *calls, errors.like("%")])
     note = "One change at a time, at 2e5 samples. The paper has 98.4 calls. See docs/papers.md for what follows."
-    return section("Why four-branch takes more calls", rows, note, ["variant", "seeds", "calls", "mean error"])
+    header = ["variant", "seeds", "calls", "calls to the first pass", "mean error"]
+    return section("Why four-branch takes more calls", rows, note, header)
 
 
 @cache
@@ -131,6 +151,7 @@ def update(options):
 ITEMS = {
     **{f"qeak-table-{n}": partial(table, n, item) for n, item in {2: SINGLE, 3: FOUR, 4: BEAM, 6: OSCILLATOR}.items()},
     "qeak-table-8": table_8,
+    "qeak-gamma": scales,
     "qeak-causes": causes,
     **{f"qeak-figure-{index + 1}": partial(refinement, index) for index in range(3)},
     "qeak-figure-4": update,

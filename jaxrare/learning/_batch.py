@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import log_ndtr
@@ -20,11 +21,13 @@ def margin_centroids(
     A margin set of fewer points is taken whole, and the rest are centroids of the entire
     population. ``fetch(indices)`` gives members of the population.
     """
-    # The population is in random order, so the first margin point of each column is a fair sample of
-    # the margin. A column with none gives its most doubtful point, which is what the fallback needs.
+    # One margin point at random from each column is a fair sample of the margin. A column with none
+    # gives its most doubtful point, which is what the fallback needs.
+    pick_key, key = jax.random.split(key)
     columns = min(_CLUSTERED, len(u_values))
     table = jnp.pad(u_values, (0, -len(u_values) % columns), constant_values=jnp.inf).reshape(-1, columns)
-    indices = jnp.argmin(jnp.maximum(table, margin_sigmas), axis=0) * columns + jnp.arange(columns)
+    priority = jnp.where(table < margin_sigmas, -jax.random.uniform(pick_key, table.shape), table)
+    indices = jnp.argmin(priority, axis=0) * columns + jnp.arange(columns)
     points, distance = fetch(indices), u_values[indices]
     in_margin = distance < margin_sigmas
     whole = jnp.where(in_margin.sum() < count, in_margin.sum(), 0)

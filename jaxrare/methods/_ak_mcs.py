@@ -24,7 +24,7 @@ class AKMCS(AKFamily):
 
     Args:
         batch: with 1, run the point of least U, and stop when U > ``stop_sigmas`` over the whole
-            population. With more, run centroids of the margin, and stop when the bounds of the answer
+            population; Echard's rule is ``passes=1``. With more, run centroids of the margin, and stop when the bounds of the answer
             are within ``tolerance``.
         q_ref: the output's scale for the bounds of a quantile. By default the sd of the surrogate.
     """

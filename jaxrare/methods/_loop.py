@@ -51,6 +51,7 @@ class State(NamedTuple):
     fit: Any
     memory: Any
     passes: Array
+    seen: Array
     steps: Array
     history: dict[str, Array]
 
@@ -63,7 +64,7 @@ class ActiveLearning(Method):
         max_calls: the budget of model calls, at most 2000.
         initial_size: the size of the initial design, n_0. Runs given as ``start`` count towards it.
         tolerance: the stopping rule's bound.
-        passes: stop once the rule has held in this many iterations in a row.
+        passes: stop once the rule has held after this many refinements in a row.
         run_on: go on to ``max_calls`` after the rule is met, as the papers' error histories do.
         min_distance: drop a new point that is closer than this to another in standard space, TOL.
     """
@@ -143,8 +144,8 @@ class ActiveLearning(Method):
             "passed": jnp.zeros(len(blank), bool),
         }
         fit, memory = self.surrogate._first_fit(task.dimension), self._first_memory(task, len(batch.u))
-        zero = as_int(0)
-        return State(batch, as_int(Status.RUNNING), key, Axes.of(task.inputs), fit, memory, zero, zero, history)
+        counters = as_int(0), jnp.array(False), as_int(0)
+        return State(batch, as_int(Status.RUNNING), key, Axes.of(task.inputs), fit, memory, *counters, history)
 
     def _tell(self, task: Task, state: State, runs: Runs, y: Array, *derivatives: Array) -> State:
         fit_key, survey_key, judge_key, select_key = jax.random.split(jax.random.fold_in(state.key, runs.size), 4)
@@ -162,8 +163,10 @@ class ActiveLearning(Method):
         unknowable = (doubt.unknowable > allowed) | (answer.threshold == -jnp.inf)
         edge_in_doubt = (doubt.learnable > allowed) & ~unknowable
         passed = verdict.passed | (answer.threshold == -jnp.inf)
-        passes = jnp.where(passed, state.passes + 1, 0)
         seen = answer.probability.estimate > RAREST
+        # A pass on the initial design alone does not count, nor do those from before the event came in sight.
+        untried = (state.steps == 0) & (state.batch.count > 0)
+        passes = jnp.where(passed & ~untried, state.passes * (seen == state.seen) + 1, 0)
         # With no event in sight a rule passes idly, so the search gets some more runs first.
         patient = (~seen | runs.is_flat) & (runs.size < len(state.batch.u) + 20)
         finished = (passes >= self.passes) & ~edge_in_doubt & ~patient & (not self.run_on)
@@ -213,11 +216,11 @@ class ActiveLearning(Method):
             "interval": interval,
             "cov": answer.probability.cov,
             "error": verdict.error,
-            "passed": passed,
+            "passed": passes > 0,
         }
         history = {name: column.at[state.steps].set(row[name]) for name, column in state.history.items()}
         memory = self._remember(step, answer, batch)
-        return State(batch, status, state.key, state.axes, fit, memory, passes, state.steps + 1, history)
+        return State(batch, status, state.key, state.axes, fit, memory, passes, seen, state.steps + 1, history)
 
     def _surrogate(self, task: Task, runs: Runs, fit: Any, inflation: Array) -> Surrogate:
         y = jnp.where(jnp.isfinite(runs.y), runs.y, jnp.nan)
