@@ -24,8 +24,8 @@ class AKMCS(AKFamily):
 
     Args:
         batch: with 1, run the point of least U, and stop when U > ``stop_sigmas`` over the whole
-            population; Echard's rule is ``passes=1``. With more, run centroids of the margin, and stop when the bounds of the answer
-            are within ``tolerance``.
+            population; Echard's rule is ``passes=1``. With more, run centroids of the margin, and
+            stop when the bounds of the answer are within ``tolerance``.
         q_ref: the output's scale for the bounds of a quantile. By default the sd of the surrogate.
     """
 
