@@ -50,7 +50,7 @@ METHODS = {
     "eAK-MCS, probability": jaxrare.EAKMCS(samples=200_000, max_calls=80, stop="basic"),
     "Monte Carlo, probability": jaxrare.MonteCarlo(samples=2 * 10**6),
     "importance sampling, probability": jaxrare.ImportanceSampling(),
-    "subset simulation, quantile": jaxrare.SubsetSimulation(),
+    "subset simulation, quantile": jaxrare.SubsetSimulation(samples=100_000),
     "FORM, probability": jaxrare.FORM(),
 }
 

@@ -13,11 +13,31 @@ from jax import Array, lax
 from jaxrare._numerics import draw_index
 
 _COUNT = 512
+_RAYS = 8
 _BEYOND = 1.06
 
 
 def _unit(vectors: Array) -> Array:
     return vectors / jnp.maximum(jnp.linalg.norm(vectors, axis=1, keepdims=True), 1e-30)
+
+
+def _is_far(u: Array, reach: Array) -> Array:
+    """Beyond where the runs on a likely limit state lie."""
+    return jnp.linalg.norm(u, axis=1) > jnp.sqrt(reach**2 + u.shape[1]) + 0.5
+
+
+def unchecked_rays(u: Array, in_event: Array, reach: Array) -> Array:
+    """Points at ``reach`` on the way to far runs in the event that no known mode explains. The other rows are 0.
+
+    A rounded region can reach in between runs that rule out every half-space, so only a run in front of it will do.
+    """
+    radius, far = jnp.linalg.norm(u, axis=1), _is_far(u, reach)
+    cosines = _unit(u) @ _unit(u).T
+    explains = (in_event & ~far) & (radius[:, None] * cosines > 0.8 * radius)
+    guards = (~in_event & (radius > 0.95 * reach)) & (cosines > 0.97)
+    unchecked = in_event & far & ~jnp.any(explains | guards, axis=1)
+    _, nearest = lax.top_k(jnp.where(unchecked, -radius, -jnp.inf), min(_RAYS, len(u)))
+    return reach * _unit(u[nearest]) * unchecked[nearest, None]
 
 
 def hypotheses(key: Array, u: Array, in_event: Array, reach: Array) -> tuple[Array, Array, Array]:
@@ -31,8 +51,7 @@ def hypotheses(key: Array, u: Array, in_event: Array, reach: Array) -> tuple[Arr
     random, corners, sideways = jax.random.normal(normal_key, (3, _COUNT, dimension))
     pick, opening, stretch = jax.random.uniform(uniform_key, (3, _COUNT, 1))
 
-    radius = jnp.linalg.norm(u, axis=1)
-    far = in_event & (radius > jnp.sqrt(reach**2 + dimension) + 0.5)
+    radius, far = jnp.linalg.norm(u, axis=1), in_event & _is_far(u, reach)
     tips = draw_index(pick[:, 0], jax.nn.softmax(jnp.where(far, -radius / 2, -1e9)))
     towards = _unit(u[tips])
     cosine = jnp.minimum(reach / radius[tips, None], 1) ** opening

@@ -11,7 +11,7 @@ from jax.scipy.special import ndtri
 from jaxrare import estimators
 from jaxrare._numerics import Z95, as_float, as_int, ratio
 from jaxrare.learning._margin import Margin, draw_margin
-from jaxrare.learning._probes import choose_probes, hypotheses
+from jaxrare.learning._probes import choose_probes, hypotheses, unchecked_rays
 from jaxrare.methods._answer import Answer
 from jaxrare.methods._base import Batch, Method, Runs, Task
 from jaxrare.methods._loop import ActiveLearning, State, Step, Verdict, in_output_units
@@ -174,7 +174,7 @@ class ActiveKriging(ActiveLearning):
         return Verdict(passed, error, sigmas, {"inflation": step.emulator.inflation}, _Notes(margin, probes, count))
 
     def _probes(self, step: Step, answer: Answer, flat: Array) -> tuple[Array, Array]:
-        """Runs that would expose a half-space holding a tenth of the probability."""
+        """Runs that would expose a hidden region holding a tenth of the probability."""
         task, runs, emulator = step.task, step.runs, step.emulator
         known = task.level if task.is_quantile else jnp.where(flat, 0, answer.probability.estimate)
         # With no event in sight, look near and then far.
@@ -182,11 +182,15 @@ class ActiveKriging(ActiveLearning):
         reach = -ndtri(0.1 * jnp.where(known > RAREST, known, guess))
         in_event = emulator.warp.forward(runs.y) < answer.threshold
         directions, weights, candidates = hypotheses(step.study_key, runs.u, in_event, reach)
-        mean, _, works = emulator.predict(candidates, growth=8)
-        candidates *= (((mean > answer.threshold) | flat) & (works > 0))[:, None]
+        points = jnp.vstack([candidates, unchecked_rays(runs.u, in_event, reach)])
+        mean, _, works = emulator.predict(points, growth=8)
+        thought_safe = ((mean > answer.threshold) | flat) & (works > 0)
+        candidates, rays = jnp.split(points * thought_safe[:, None], [len(candidates)])
         safe_runs = runs.u * ~in_event[:, None]
-        least_gain = _LEAST_GAIN / _care(runs)
-        return choose_probes(directions, weights, candidates, safe_runs, reach, self._largest_batch(task), least_gain)
+        rows, least_gain = self._largest_batch(task), _LEAST_GAIN / _care(runs)
+        probes, count = choose_probes(directions, weights, candidates, safe_runs, reach, rows, least_gain)
+        ray = rays[jnp.argmax(rays.any(axis=1))]
+        return probes.at[count].set(ray, mode="drop"), jnp.minimum(count + ray.any(), rows)
 
     def _select(self, key: Array, step: Step, survey: Survey, answer: Answer, verdict: Verdict) -> tuple[Array, Array]:
         margin, probes, probe_count = verdict.notes
