@@ -88,7 +88,7 @@ def quantile_interval(
         raise ValueError(
             f"row {row} has y = {y[row]} and weight {weights[row]}: both must be finite, the weight not negative"
         )
-    if not is_traced(weights) and len(y) > 2 and abs(float(weights.sum()) - 1) < 1e-6:
+    if not is_traced(weights) and len(y) > 2 and abs(float(weights.sum()) - 1) < 2e-3:  # even if rounded
         raise ValueError(
             "the weights sum to 1. They must be likelihood ratios, which average 1: multiply them by their number"
         )

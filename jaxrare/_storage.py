@@ -5,6 +5,7 @@ import json
 import os
 import warnings
 import zipfile
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -122,7 +123,7 @@ def load(path: str | os.PathLike[str], *, problem: Problem | None = None) -> Res
             arrays = dict(archive)
         tree = json.loads(str(arrays["tree"]))
         version = {FORMAT: tree["version"]}[tree["format"]]
-    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise ValueError(f"{path} is not a saved jaxrare result, or it is damaged") from error
     if version > VERSION:
         raise ValueError(f"{path} has format version {version}; upgrade jaxrare to read it")

@@ -1,6 +1,7 @@
 import json
 import os
 import shutil
+import signal
 import sys
 import threading
 import time
@@ -93,6 +94,8 @@ def test_a_model_that_always_fails_stops_at_once_and_can_be_mended(tmp_path):
         ask(lambda x: calls.append(x) or 1 / 0, DEFAULT, journal=tmp_path / "j")
     assert len(calls) < 10
     assert ask(plane, DEFAULT, journal=tmp_path / "j").estimate == ask(plane, DEFAULT).estimate
+    with pytest.raises(SimulatorError, match="first 50 runs"):
+        ask(lambda x: 1 / 0, jaxrare.MonteCarlo(samples=1000))
     with pytest.raises(ValueError, match=r"one scalar.*shape \(2,\)"):
         ask(lambda x: x)
 
@@ -135,6 +138,52 @@ def test_a_journal_of_another_problem_or_in_use_is_refused(tmp_path):
         ask(lambda x: ask(plane, journal=tmp_path / "busy").estimate, journal=tmp_path / "busy")
 
 
+def test_a_changed_captured_value_is_noticed(tmp_path):
+    def shifted(by):
+        return lambda x: plane(x) + (by["shift"] if isinstance(by, dict) else by)
+
+    for name, old, new in ("whole", 0, 1), ("dict", {"shift": 0.0}, {"shift": 0.5}):
+        ask(shifted(old), journal=tmp_path / name)
+        with pytest.raises(JournalError, match="another model"):
+            ask(shifted(new), journal=tmp_path / name)
+
+
+def test_a_broken_off_study_repeats_nothing_even_with_changed_code(tmp_path):
+    seen = []
+    with pytest.raises(KeyboardInterrupt):
+        ask(Counted(KeyboardInterrupt()), journal=tmp_path / "j")
+    with pytest.warns(UserWarning, match="code has changed"):
+        assert ask(lambda x: seen.append(x) or plane(x), journal=tmp_path / "j").estimate == ask(plane).estimate
+    assert len(seen) == 40 - 16
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_failed_runs_are_made_again_on_request(tmp_path):
+    model = Counted(SystemExit(0))
+    assert ask(model, journal=tmp_path / "j").failed_calls == ask(model, journal=tmp_path / "j").failed_calls == 1
+    assert ask(model, journal=tmp_path / "j", retry_failed=True).converged and model.calls == 41
+
+
+def test_runs_that_an_interruption_breaks_are_not_recorded_as_failed(tmp_path):
+    order, started = iter(range(40)), threading.Barrier(2, timeout=30)
+
+    def model(x):
+        if next(order) == 0:
+            started.wait()
+            time.sleep(0.2)
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        else:
+            started.wait()
+        time.sleep(1)
+        raise OSError("the solver got the same Ctrl-C")
+
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt), ThreadPoolExecutor(2) as pool:
+        ask(model, executor=pool, journal=tmp_path / "j")
+    signal.signal(signal.SIGINT, inherited)
+    assert not [line for line in lines(tmp_path / "j") if "x" in line]
+
+
 def test_ask_and_tell_survives_restarts_disorder_and_rounding(tmp_path):
     def study():
         inputs = dict(zip("ba", normals(), strict=True))
@@ -149,6 +198,8 @@ def test_ask_and_tell_survives_restarts_disorder_and_rounding(tmp_path):
     assert study().done and study().result().estimate == ask(plane, DEFAULT).estimate
     with pytest.raises(ValueError, match="already told"):
         study().tell(last, plane(last.T) + 1)
+    study().tell(last, plane(last.T) + 1, replace=True)
+    assert plane(last.T)[0] + 1 in study().result().design.y
 
 
 @pytest.fixture

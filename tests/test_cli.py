@@ -188,6 +188,15 @@ def test_interval_reads_a_table(tmp_path, run):
         ('a,y\n1,"1,234.5"\n2, -0.25 \n', [1234.5, -0.25]),
         ("y\n1\N{NO-BREAK SPACE}234,5\n-0,25\n", [1234.5, -0.25]),
         ("a y\n1   1.2345D+03\n2   -0.25\n", [1234.5, -0.25]),
+        ("# y a\n1234.5 1\n# a remark\n-0.25 2\n", [1234.5, -0.25]),
+        ("# y,a\n1234.5,1\n-0.25,2\n", [1234.5, -0.25]),
+        ("Runs with y in mm\na,y\n#1,1234.5\n#2,-0.25\n", [1234.5, -0.25]),
+        ("a y b\n1 2\n", "line 2 has fewer cells"),
+        ("a,y,\n1,2,5\n", "line 2 has more cells"),
+        ("y,a\n#REF!,1\n", "'#REF!' is not a number"),
+        ("a,y\n1,2\nTotal,2\n", "line 3 is a summary"),
+        ('y,a\n1,"open\n2,b\n', "swallowed"),
+        ("a;y\n0.00101;12,345\n", "line 2.*ambiguous"),
         ("a;y\n1;1.234\n", "line 2.*ambiguous"),
         ("a,y\n1,0,25\n", "line 2 has more cells"),
         ("a,y\n1,high\n", "line 2, column 'y': 'high' is not a number"),
@@ -199,7 +208,7 @@ def test_tables_are_read_right_or_refused_by_cause(tmp_path, text, outcome):
     (tmp_path / "t.csv").write_bytes(text.encode())
     if isinstance(outcome, str):
         with pytest.raises(ValueError, match=outcome):
-            read_table(tmp_path / "t.csv", ["y"]).numbers("y")
+            read_table(tmp_path / "t.csv", ["y"], ["a"]).numbers("y")
     else:
         assert read_table(tmp_path / "t.csv", ["y"]).numbers("y").tolist() == outcome
 
@@ -223,8 +232,22 @@ def test_a_solvers_last_number():
         "1.5-100": 1.5e-100,
         "t=3, y=.5mm": 0.5,
         "-inf": -np.inf,
+        "\x1b[32m1.5\x1b[0m": 1.5,
+        "0.5 1/s": 0.5,
+        "0.25,0.5": 0.5,
     }
     assert {text: last_number(text, None) for text in found} == found
-    for text in ("", "1.5\ninfo: done", "step 3 result *****", "y = 1,5", "version 1.2.3"):
+    for text in (
+        "",
+        "1.5\ninfo: done",
+        "step 3 result *****",
+        "y = 1,5",
+        "version 1.2.3",
+        "1,234.5",
+        "1.234,5",
+        "-1.#IND00",
+        "-1.2E+02-5.6E+01",
+        "3.2k",
+    ):
         with pytest.raises(ValueError, match="solver's output"):
             last_number(text, None)

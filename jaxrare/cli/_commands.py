@@ -27,9 +27,8 @@ def run(arguments: Namespace) -> Exit:
         model = file.model()
         with file.executor(arguments.workers) as executor:
             kind = jaxrare.StochasticProblem if file.stochastic else jaxrare.Problem
-            problem = kind(
-                jaxrare.BlackBox(model, executor=executor, journal=file.journal), file.inputs, **file.options
-            )
+            box = jaxrare.BlackBox(model, executor=executor, journal=file.journal, retry_failed=arguments.retry_failed)
+            problem = kind(box, file.inputs, **file.options)
             result = getattr(jaxrare, file.question)(file.key, problem, file.level, method=file.method)
     return _report(result, arguments)
 
@@ -38,9 +37,9 @@ def ask(arguments: Namespace) -> Exit:
     file = _study_file(arguments)
     study, (id_name, y_name) = _by_hand(file), _own_columns(file)
     if (target := arguments.output) and target.exists() and target.stat().st_size:
-        old = read_table(target, [id_name, y_name])
-        filled = [number for number, cell in zip(old.numbers(id_name), old.cells[y_name], strict=True) if cell]
-        if any(number in study._open_runs() for number in filled):
+        old, told = read_table(target, [id_name, y_name]).where_filled(y_name), study._outputs()
+        known = [told.get(number, np.inf) for number in old.numbers(id_name)]
+        if not np.isclose(old.numbers(y_name, failures=True), known, rtol=1e-4, atol=0, equal_nan=True).all():
             raise ValueError(f"{target} holds outputs that were never told. First: jaxrare tell {file.path} {target}")
     points = study._open_runs()
     rows = [[number, *[point.seed] * file.stochastic, *point.x, ""] for number, point in points.items()]
@@ -65,7 +64,8 @@ def tell(arguments: Namespace) -> Exit:
     absent = np.full(len(table.lines), np.nan)
     x = np.column_stack([table.numbers(name) if name in table.cells else absent for name in file.inputs])
     ids = table.numbers(id_name).tolist() if by_id else [None] * len(x)
-    study._record([f"{table.path}, line {line}" for line in table.lines], ids, x, table.numbers(y_name, failures=True))
+    labels = [f"{table.path}, line {line}" for line in table.lines]
+    study._record(labels, ids, x, table.numbers(y_name, failures=True), arguments.replace)
     if not study.done:
         print(
             f"{len(x)} outputs read, {len(study._open_runs())} runs wait. Next: jaxrare ask {file.path}",
@@ -99,7 +99,7 @@ def interval(arguments: Namespace) -> Exit:
     weighted = arguments.weight_column.lower() != "none"
     table = read_table(arguments.table, [arguments.output_column, *[arguments.weight_column] * weighted])
     y = table.numbers(arguments.output_column)
-    options = {name: getattr(arguments, name) for name in ("tail", "method", "level", "batches")}
+    options = {name: getattr(arguments, name) for name in ("tail", "method", "level", "batches", "pilot_level")}
     weights = table.numbers(arguments.weight_column) if weighted else np.ones(len(y))
     found = jaxrare.quantile_interval(y, weights, arguments.alpha, key=jax.random.key(arguments.seed), **options)
     print(

@@ -54,10 +54,12 @@ def _parser() -> argparse.ArgumentParser:
     init.add_argument("path", nargs="?", type=Path, default=Path("study.toml"), help="a .toml file, or a folder")
     run = command("run", "run a study, or resume it from its journal", study=True, reports=True)
     run.add_argument("--workers", type=int, metavar="N", help="in place of the study's number of concurrent runs")
+    run.add_argument("--retry-failed", action="store_true", help="make the journal's failed runs again")
     ask = command("ask", "write the points that wait for a run, as CSV", study=True)
     ask.add_argument("--output", "-o", type=Path, metavar="FILE.csv", help="by default standard output")
     tell = command("tell", "record the outputs of runs made by hand", study=True, reports=True)
     tell.add_argument("table", type=Path, metavar="FILE.csv", help="the asked table, with its column y filled in")
+    tell.add_argument("--replace", action="store_true", help="correct outputs that were told before")
     plot = command("plot", "draw a saved result")
     plot.add_argument("result", type=Path, metavar="RESULT")
     plot.add_argument("--kind", choices=PLOTS, action="append", help="by default all that apply")
@@ -69,6 +71,7 @@ def _parser() -> argparse.ArgumentParser:
     interval.add_argument("--method", choices=INTERVALS, default=INTERVALS[0])
     interval.add_argument("--level", type=float, default=0.95)
     interval.add_argument("--batches", type=int, default=10)
+    interval.add_argument("--pilot-level", type=float, metavar="Y0", help="the level that the sample was aimed beyond")
     interval.add_argument("--seed", type=int, default=0, help="of the random batches")
     interval.add_argument("--output-column", default="y", metavar="NAME")
     interval.add_argument("--weight-column", default="weight", metavar="NAME", help='"none" for unweighted runs')
@@ -107,8 +110,11 @@ def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> 
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
-    # A scheduler's polite kill gets the clean-up of Ctrl-C.
-    terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # A scheduler's polite kill and a closed terminal get the clean-up of Ctrl-C, unless they are ignored (nohup).
+    polite = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    caught = [number for number in polite if signal.getsignal(number) == signal.SIG_DFL]
+    for number in caught:
+        signal.signal(number, signal.default_int_handler)
     try:
         if arguments.command == "init":
             return _init(arguments.path)
@@ -122,7 +128,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             file=sys.stderr,
         )
         return Exit.INTERRUPTED
-    except (ValueError, TypeError, ImportError, OSError) as error:
+    except (ValueError, TypeError, ImportError, OSError, OverflowError) as error:
         text = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else error
         print(f"jaxrare: error: {text}", file=sys.stderr)
         return Exit.BAD_INPUT
@@ -130,4 +136,5 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"jaxrare: error: {error}", file=sys.stderr)
         return Exit.MODEL_FAILED
     finally:
-        signal.signal(signal.SIGTERM, terminate)
+        for number in caught:
+            signal.signal(number, signal.SIG_DFL)

@@ -4,8 +4,10 @@ import contextlib
 import dataclasses
 import importlib
 import multiprocessing
+import os
 import shutil
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
@@ -21,7 +23,7 @@ from jaxrare.cli._section import Section
 from jaxrare.cli._study_inputs import read_correlation, read_inputs
 from jaxrare.methods._base import Method
 from jaxrare.simulators._command import Command
-from jaxrare.simulators._signature import signature
+from jaxrare.simulators._signature import file_digest, signature
 
 VERSION = 1
 _METHODS = (
@@ -41,15 +43,28 @@ class _PythonModel:
     def load(self) -> Callable[..., Any]:
         if self.folder not in sys.path:
             sys.path.insert(0, self.folder)
-        module, _, function = self.name.partition(":")
-        return getattr(importlib.import_module(module.removesuffix(".py")), function)
+        jax.config.update("jax_enable_x64", True)  # in a worker too, should the model use JAX
+        return getattr(self._module(), self.name.partition(":")[2])
+
+    def _module(self) -> Any:
+        return importlib.import_module(self.name.partition(":")[0].removesuffix(".py"))
 
     def __call__(self, *arguments: Any) -> Any:
         return self.load()(*arguments)
 
     def _signature(self) -> str:
-        source = getattr(sys.modules.get(self.name.partition(":")[0]), "__file__", None)
-        return signature(self.load()) + (Path(source).read_bytes().hex() if source else "")
+        own, source = signature(self.load()), getattr(self._module(), "__file__", None)
+        return own + (file_digest(source) if source else "")
+
+
+def _end_with_parent() -> None:
+    """A pool's worker would outlive a study that is killed."""
+
+    def watch() -> None:
+        multiprocessing.parent_process().join()  # type: ignore[union-attr]
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 class StudyFile:
@@ -106,7 +121,7 @@ class StudyFile:
             model = _PythonModel(str(folder), section.get("python", str))
             try:
                 model.load()
-            except Exception as error:
+            except (Exception, SystemExit) as error:
                 cause = f"{type(error).__name__}: {error}"
                 raise section.error("python", f'cannot be loaded ({cause}). It must be "module:function"') from None
             return model
@@ -133,7 +148,7 @@ class StudyFile:
         if self._uses_dask():
             pool = self._dask_client()
         elif workers > 1 and "python" in self._model:
-            pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
+            pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _end_with_parent)
         elif workers > 1:
             pool = ThreadPoolExecutor(workers)
         with pool as executor:

@@ -165,7 +165,7 @@ class ActiveLearning(Method):
         passed = verdict.passed | (answer.threshold == -jnp.inf)
         seen = answer.probability.estimate > RAREST
         # A pass on the initial design alone does not count, nor do those from before the event came in sight.
-        untried = (state.steps == 0) & (state.batch.count > 0)
+        untried = (state.steps == 0) & (as_int(state.batch.count) > 0)
         passes = jnp.where(passed & ~untried, state.passes * (seen == state.seen) + 1, 0)
         # With no event in sight a rule passes idly, so the search gets some more runs first.
         patient = (~seen | runs.is_flat) & (runs.size < len(state.batch.u) + 20)

@@ -7,7 +7,7 @@ import time
 import traceback
 import warnings
 from collections.abc import Callable, Iterable
-from concurrent.futures import Executor, Future, as_completed
+from concurrent.futures import BrokenExecutor, Executor, Future, as_completed
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -21,6 +21,8 @@ from jaxrare._result import Result
 from jaxrare.simulators._journal import Journal, JournalError, Point, Run
 from jaxrare.simulators._session import Session, journal_of
 from jaxrare.simulators._signature import signature
+
+_PATIENCE = 50  # errors without one success, after which even the first batch is given up
 
 
 class SimulatorError(RuntimeError):
@@ -41,6 +43,7 @@ class BlackBox(Simulator):
         batched: ``fn`` takes many points at once, as a dict of columns or an array (n, d), and returns n numbers.
         executor: a `concurrent.futures.Executor` or a Dask client, on which a batch runs concurrently.
         journal: a file in which each run is recorded as it ends. The same call then resumes from it.
+        retry_failed: make the journal's failed runs again. That also happens when the model's code has changed.
     """
 
     fn: Callable[..., Any]
@@ -48,6 +51,7 @@ class BlackBox(Simulator):
     batched: bool = False
     executor: Any = None
     journal: str | os.PathLike[str] | None = None
+    retry_failed: bool = False
 
     def __post_init__(self) -> None:
         if not callable(self.fn):
@@ -61,41 +65,62 @@ class BlackBox(Simulator):
     def _answer(self, asked: Question) -> Result:
         getattr(self.fn, "_check", lambda problem: None)(asked.problem)
         with journal_of(asked, self.journal) as journal, progress_bar(asked.method) as bar:
-            if journal.runs and not _successes(journal):
-                journal.forget_failures()  # the model never worked, and has probably been mended since
-            self._vouch_for(journal, asked.problem)
-            session, errors = Session(asked, journal), []
+            session = Session(asked, journal)
+            errors: list[str] = []
+            changed = self._vouch_for(journal, session, asked.problem)
+            worked = len(_successes(journal))
+            # A model that never worked has probably been mended since.
+            if worked < len(journal.runs) and (self.retry_failed or changed or not worked):
+                journal.forget_failures()
+
+            def give_up_if_it_never_worked() -> None:
+                if errors and not _successes(journal):
+                    raise SimulatorError(f"All of the first {len(errors)} runs failed. The first error:\n{errors[0]}")
 
             def record(run: Run) -> None:
                 journal.add(run)
-                errors.extend([run.error] * bool(run.error))
                 bar.update()
+                if run.error:
+                    errors.append(run.error)
+                    if len(errors) == _PATIENCE:
+                        give_up_if_it_never_worked()
 
             while points := session.pending():
                 bar.set_postfix_str(session.latest(), refresh=False)
                 bar.update(max(session.calls - bar.n, 0))
                 self._run(points, asked.problem, record)
-                if errors and not _successes(journal):
-                    raise SimulatorError(
-                        f"All {len(points)} runs of the first batch failed. The first error:\n{errors[0]}"
-                    )
+                journal.sync()
+                give_up_if_it_never_worked()
         if errors:
             warnings.warn(f"{len(errors)} of the model's runs failed. The first error:\n{errors[0]}", stacklevel=4)
         return session.result()
 
-    def _vouch_for(self, journal: Journal, problem: Problem) -> None:
-        """If the model's code is not what the journal saw, repeat one run to see whether it still agrees."""
+    def _vouch_for(self, journal: Journal, session: Session, problem: Problem) -> bool:
+        """Whether the model's code differs from what the journal saw. If so, one run is repeated as a check.
+
+        A study that was broken off repeats nothing: its code is often changed just to get it going again.
+        """
         if self.journal is None or journal.model == (current := signature(self.fn)):
-            return
-        if journal.model is not None and (old := _successes(journal)):
+            return False
+        changed = journal.model is not None
+        if changed and (old := _successes(journal)):
             repeated: list[Run] = []
-            self._run([old[-1].point], problem, repeated.append)
+            if not session.was_broken_off():
+                self._run([old[-1].point], problem, repeated.append)
+            if not repeated or repeated[0].error:
+                warnings.warn(
+                    f"The model's code has changed since {journal.path} was written, and its runs are used "
+                    "unchecked. If the outputs have changed too, use a new journal",
+                    stacklevel=5,
+                )
+                return True
             if not math.isclose(repeated[0].y, old[-1].y, rel_tol=1e-6, abs_tol=1e-9 * np.std([run.y for run in old])):
                 raise JournalError(
                     f"{journal.path} is the journal of another model: a run that gave {old[-1].y!r} now gives "
-                    f"{repeated[0].error or repeated[0].y}. Use a new journal"
+                    f"{repeated[0].y}. Use a new journal"
                 )
         journal.accept_model(current)
+        return changed
 
     def _run(self, points: list[Point], problem: Problem, record: Callable[[Run], None]) -> None:
         params = () if problem.params is None else (jax.device_get(problem.params),)
@@ -110,13 +135,14 @@ class BlackBox(Simulator):
         executor: Executor = self.executor.get_executor(pure=False) if is_dask else self.executor
         waiting: set[Future[list[Run]]] = set()
 
-        def collect(futures: Iterable[Future[list[Run]]]) -> BaseException | None:
+        def collect(futures: Iterable[Future[list[Run]]], stopping: bool = False) -> BaseException | None:
             """An exception here is the executor's, not the model's. It waits until the other runs are safe."""
             trouble = None
             for future in as_completed(futures):
                 trouble = trouble or future.exception()
                 for run in [] if future.exception() else future.result():
-                    record(run)
+                    if not (stopping and run.error):  # the interruption itself may have caused it
+                        record(run)
                 waiting.remove(future)
             return trouble
 
@@ -124,13 +150,14 @@ class BlackBox(Simulator):
             for group in groups:
                 waiting.add(executor.submit(call, group))
             if trouble := collect(list(waiting)):
-                raise trouble
+                lost = isinstance(trouble, Exception) and type(trouble).__module__.startswith("distributed")
+                raise BrokenExecutor(f"Dask could not finish a run: {trouble}") if lost else trouble
         finally:
             # On Ctrl-C: start nothing new, stop the solvers, and keep whatever still finishes.
             started = [future for future in waiting if not future.cancel()]
             if started:
                 with getattr(self.fn, "_stopped", contextlib.nullcontext)():
-                    collect(started)
+                    collect(started, stopping=True)
 
 
 def _successes(journal: Journal) -> list[Run]:
@@ -155,7 +182,7 @@ class _Call:
         began = time.monotonic()
         try:
             output, error = self.fn(*arguments[seeds[0] is None :], *self.params), None
-        except Exception as failure:
+        except (Exception, SystemExit) as failure:
             output = np.full(len(points), np.nan)
             error = str(failure) if isinstance(failure, SimulatorError) else traceback.format_exc(limit=-3).strip()
         seconds = round(time.monotonic() - began, 4)

@@ -1,7 +1,6 @@
 """An executable as a model."""
 
 import contextlib
-import hashlib
 import os
 import re
 import shutil
@@ -19,6 +18,7 @@ from typing import Any
 from jaxrare._problem import Problem, StochasticProblem
 from jaxrare._settings import require_count
 from jaxrare.simulators._black_box import SimulatorError
+from jaxrare.simulators._signature import file_digest
 from jaxrare.simulators._text import decode, last_number
 
 _PLACEHOLDER = re.compile(r"\{([^{}]+)\}")
@@ -136,6 +136,8 @@ class Command:
             if process.returncode is None:
                 os.killpg(process.pid, signal.SIGKILL) if hasattr(os, "killpg") else process.kill()
                 process.wait()
+        if -process.returncode in (signal.SIGINT, signal.SIGTERM):
+            time.sleep(1)  # if the whole job got that signal, the study stops before this counts as a failed run
         if process.returncode:
             raise SimulatorError(f"the solver exited with code {process.returncode}")
 
@@ -161,6 +163,8 @@ class Command:
         if problem.params is not None:
             raise ValueError("a Command takes no params: write them into its arguments or its template")
         names = set(problem._names or map(str, range(len(problem._distributions))))
+        if isinstance(problem, StochasticProblem) and "seed" in names:
+            raise ValueError("an input of a stochastic command cannot be named seed: {seed} is the run's own")
         names |= {"seed"} if isinstance(problem, StochasticProblem) else set()
         self._require_known_placeholders(names)
         if unused := names - {*_PLACEHOLDER.findall(" ".join([*self.arguments, self._template_text()]))}:
@@ -173,6 +177,7 @@ class Command:
                 raise ValueError(f"the argument {argument} names no input; the inputs are {sorted(names)}")
 
     def _signature(self) -> str:
-        files = [Path(self.folder, argument) for argument in self.arguments]
-        digests = [hashlib.sha256(file.read_bytes()).hexdigest() for file in files if os.path.isfile(file)]
+        names = self._program(), *(argument.rpartition("=")[2] for argument in self.arguments[1:])
+        files = [Path(self.folder, name.replace("{study}", str(self.folder))) for name in names]
+        digests = [file_digest(file) for file in files if os.path.isfile(file)]
         return repr((self.arguments, self._template_text(), self.output, self.pattern, digests))

@@ -108,6 +108,10 @@ class Journal:
             raise OSError(f"{self.path}: the disk is full")
         self._read_to, self._lines = self._read_to + len(data), self._lines + 1
         if time.monotonic() - self._synced_at > _SYNC_SECONDS:
+            self.sync()
+
+    def sync(self) -> None:
+        if self.path is not None:
             os.fsync(self._file.fileno())
             self._synced_at = time.monotonic()
 
@@ -120,8 +124,8 @@ class Journal:
         elif "inherit" in record:
             self.inherited = len(self.runs)
         elif "forget" in record:
+            self.inherited = sum(math.isfinite(run.y) for run in list(self.runs.values())[: self.inherited])
             self.runs = {key: run for key, run in self.runs.items() if math.isfinite(run.y)}
-            self.inherited = len(self.runs)
         else:
             self.model = record["model"]
 
@@ -161,12 +165,12 @@ class Journal:
             header = json.loads(line)
         except ValueError:
             header = None
-        if not isinstance(header, dict) or header.get("format") != FORMAT:
+        if not isinstance(header, dict) or header.get("format") != FORMAT or not isinstance(header.get("version"), int):
             raise JournalError(f"{self.path} is not a jaxrare journal. It was left as it is; name another file")
         if header["version"] > VERSION:
             raise JournalError(f"{self.path} has format version {header['version']}; upgrade jaxrare to read it")
         for what in ("inputs", "probes", "params", "stochastic"):
-            if not _agree(header[what], self._problem[what]):
+            if not _agree(header.get(what), self._problem[what]):
                 cause = {"probes": "distributions or correlation", "stochastic": "kind of model"}.get(what, what)
                 raise JournalError(
                     f"{self.path} is the journal of another problem, with different {cause}. Use a new journal"

@@ -18,7 +18,8 @@ from jaxrare._numerics import as_float, as_int
 from jaxrare._result import Result
 from jaxrare._status import Status
 from jaxrare.methods._base import Outcome
-from jaxrare.simulators._journal import Journal, Point
+from jaxrare.methods._loop import MAX_CALLS
+from jaxrare.simulators._journal import Journal, JournalError, Point
 
 
 def journal_of(asked: Question, path: str | os.PathLike[str] | None) -> Journal:
@@ -65,8 +66,24 @@ class Session:
             [Point(tuple(row), seed) for row, seed in zip(x, seeds, strict=True)],
         )
 
+    def was_broken_off(self) -> bool:
+        """Whether the journal holds an unfinished start of this very study."""
+        return bool(self._replay()) and not self._has_strays()
+
     def pending(self) -> list[Point]:
         """The runs that the study now waits for. None are left when it is finished."""
+        if self._replay() and self._asked.method._learns and self._has_strays():
+            # The journal went another way, under another key, method or release. Its runs are as good as any.
+            if len(self._journal.runs) > MAX_CALLS:
+                raise JournalError(f"{self._journal.path} has too many runs for a surrogate. Use a new journal")
+            self._journal.inherit_all()
+        return self._replay()
+
+    def _has_strays(self) -> bool:
+        return bool(self._journal.runs.keys() - self._told.keys() - {point.key for point in self._points or ()})
+
+    def _replay(self) -> list[Point]:
+        """Tell the batches that the journal has whole, and return what the next one lacks."""
         known = self._journal.runs
         corrected = any(key not in known or repr(known[key].y) != repr(y) for key, y in self._told.items())
         if corrected or self._inherited != self._journal.inherited:
@@ -77,17 +94,12 @@ class Session:
             missing = {
                 key: p for key, p in zip(keys, self._points, strict=True) if key not in known and np.isfinite(p.x).all()
             }
-            if missing and self._asked.method._learns and known.keys() - self._told.keys() - set(keys):
-                # The journal went another way, under another key, method or release. Its runs are as good as any.
-                self._journal.inherit_all()
-                self._begin()
-            elif missing:
+            if missing:
                 return list(missing.values())
-            else:
-                self._told |= {key: known[key].y for key in keys if key in known}
-                y = np.full(self._rows, np.nan)
-                y[: len(keys)] = [self._told.get(key, np.nan) for key in keys]
-                self._send((as_float(float(self._asked.task.sign) * y),))
+            self._told |= {key: known[key].y for key in keys if key in known}
+            y = np.full(self._rows, np.nan)
+            y[: len(keys)] = [self._told.get(key, np.nan) for key in keys]
+            self._send((as_float(float(self._asked.task.sign) * y),))
         return []
 
     @property

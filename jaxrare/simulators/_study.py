@@ -72,14 +72,15 @@ class Study:
         x, names = np.array([point.x for point in points]), self._asked.problem._names
         return as_argument(names, x.T) if names else x
 
-    def tell(self, x: Any, y: Any) -> None:
+    def tell(self, x: Any, y: Any, *, replace: bool = False) -> None:
         """Record the outputs of any of the asked points, in any order. NaN is a failed run, and may be corrected later.
 
-        The points may have been rounded. If one matches no asked point, nothing is recorded.
+        The points may have been rounded. If one matches no asked point, nothing is recorded. Nor is another
+        output for a point that has one, unless ``replace`` is set.
         """
         outputs = np.atleast_1d(np.asarray(y, float))
         points = np.asarray(as_points("tell", x, self._asked.problem._names, len(self._spread), outputs), float)
-        self._record([f"row {row}" for row in range(len(points))], [None] * len(points), points, outputs)
+        self._record([f"row {row}" for row in range(len(points))], [None] * len(points), points, outputs, replace)
 
     @property
     def done(self) -> bool:
@@ -93,6 +94,11 @@ class Study:
             warn_if_unconverged(result.question, result.status, stacklevel=2)
         return result
 
+    def _outputs(self) -> dict[int, float]:
+        """Those told so far, by id."""
+        runs = self._journal.runs
+        return {i: runs[point.key].y for i, point in enumerate(self._journal.asked, 1) if point.key in runs}
+
     def _open_runs(self) -> dict[int, Point]:
         """By id."""
         with self._journal as journal:
@@ -104,43 +110,53 @@ class Study:
                     ids[point.key] = len(journal.asked)
         return {ids[point.key]: point for point in pending}
 
-    def _record(self, labels: Sequence[str], ids: Sequence[float | None], x: np.ndarray, y: np.ndarray) -> None:
+    def _record(
+        self, labels: Sequence[str], ids: Sequence[float | None], x: np.ndarray, y: np.ndarray, replace: bool
+    ) -> None:
         """Each row is known by its id, by its inputs, or by both. A NaN input is one that was not given."""
         with self._journal as journal:
             if not journal.asked:
                 raise ValueError("no point has been asked for yet. Earlier runs go in as start")
             asked = np.array([point.x for point in journal.asked])
             told = {key: run.y for key, run in journal.runs.items()}
-            new = []
+            new, is_told = [], np.array([point.key in told for point in journal.asked])
             for label, number, values, output in zip(labels, ids, x, y.tolist(), strict=True):
-                gaps = np.nan_to_num(np.abs(asked - values) / self._spread).max(axis=1)
-                point = journal.asked[_identify(label, number, gaps, [p.key in told for p in journal.asked])]
+                position = _identify(label, number, asked, values, self._spread, is_told)
+                point = journal.asked[position]
                 earlier = told.get(point.key)
-                if earlier is None or (math.isfinite(output) and not math.isfinite(earlier)):
-                    told[point.key] = output
+                if earlier is None or replace or (math.isfinite(output) and not math.isfinite(earlier)):
+                    told[point.key], is_told[position] = output, True
                     new.append(Run(point, output))
                 elif math.isfinite(earlier) and not math.isclose(earlier, output, rel_tol=1e-4):
                     raise ValueError(
-                        f"{label}: that point was already told as {earlier!r}, not {output!r}. Nothing was recorded"
+                        f"{label}: that point was already told as {earlier!r}, not {output!r}. Nothing was "
+                        "recorded. To correct it, use replace=True, or --replace"
                     )
             for run in new:
                 journal.add(run)
 
 
-def _identify(label: str, number: float | None, gaps: np.ndarray, is_told: list[bool]) -> int:
+def _identify(
+    label: str, number: float | None, asked: np.ndarray, values: np.ndarray, spread: np.ndarray, is_told: np.ndarray
+) -> int:
     """The position among the asked points of the one that a row means."""
+
+    def gap(points: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(np.abs(points - values) / spread).max(axis=-1)
+
     if number is not None:
-        if number not in range(1, len(gaps) + 1):
+        if not (number.is_integer() and 1 <= number <= len(asked)):
             raise ValueError(f"{label}: no run with the id {number:g} was asked for. Nothing was recorded")
-        if gaps[int(number) - 1] > _ROUNDING:
+        if gap(asked[int(number) - 1]) > _ROUNDING:
             raise ValueError(
                 f"{label}: the inputs are not those asked for under id {number:g}. If a spreadsheet rounded them "
                 "after the run, delete their columns. Nothing was recorded"
             )
         return int(number) - 1
     # A point that waits for its run is likelier meant than an old one that is only a little nearer.
-    scores = gaps * np.where(is_told, 4, 1) + 1e-14 * np.array(is_told)
-    best, *others = np.argsort(scores, kind="stable")[:2]
+    gaps = gap(asked)
+    scores = gaps * np.where(is_told, 4, 1) + 1e-14 * is_told
+    best, *others = np.argpartition(scores, min(1, len(scores) - 1))[:2]
     if gaps[best] > _ROUNDING:
         raise ValueError(
             f"{label}: no such point was asked for, or its inputs are rounded too far. Nothing was recorded"

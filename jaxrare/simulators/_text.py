@@ -28,25 +28,31 @@ def decode(data: bytes) -> tuple[str, str]:
 
 
 def parse_number(text: str) -> float:
-    text = text.strip().replace("\N{MINUS SIGN}", "-").lower()
-    if not re.fullmatch(_NUMBER, text):
+    plain = text.strip().replace("\N{MINUS SIGN}", "-").lower()
+    if not re.fullmatch(_NUMBER, plain):
         raise ValueError(f"{text!r} is not a number")
-    return float(re.sub(r"(?<=[\d.])(?:d|(?=[-+]))", "e", text))
+    return float(re.sub(r"(?<=[\d.])(?:d|(?=[-+]))", "e", plain))
 
 
 def last_number(text: str, pattern: str | None) -> float:
     """A solver's result. Earlier lines are never searched: a number there is more likely a count than the result."""
+    text = re.sub(r"\x1b\[[\d;]*[a-zA-Z]", "", text)  # a terminal's colours
     if pattern:
         matches = list(re.finditer(pattern, text, re.MULTILINE))
         if not matches:
             raise ValueError(f"nothing in the solver's output matches the pattern {pattern!r}")
         return parse_number(matches[-1][1] or "")
     line = (text.strip().splitlines() or [""])[-1].replace("\N{MINUS SIGN}", "-")
-    matches = list(re.finditer(rf"(?<![\w.^/+-]){_NUMBER}(?![\w.]*\d)(?!(?<=[a-z])\w)", line, re.IGNORECASE))
+    matches = list(re.finditer(rf"(?<![\w.^/+-]){_NUMBER}(?![\w.]*\d|/[a-z])(?!(?<=[a-z])\w)", line, re.IGNORECASE))
     if not matches or "***" in line[matches[-1].end() :]:
         raise ValueError(
             f"the last line of the solver's output, {line[-80:]!r}, ends in no number. Print it last, or set a pattern"
         )
-    if re.search(r"(?<![\d.])\d+,$", line[: matches[-1].start()]) and "." not in matches[-1][0]:
-        raise ValueError(f"the solver's output {line[-80:]!r} seems to have a decimal comma. Make it print a point")
-    return parse_number(matches[-1][0])
+    before, number, after = line[: matches[-1].start()], matches[-1][0], line[matches[-1].end() :]
+    has_comma = re.search(r"\d,$", before) and (number.isdigit() or re.match(r"\d{3}\.", number))
+    if has_comma or re.match(r"#|[-+]\.?\d|(?:[kmunpf]|meg)\b", after):
+        raise ValueError(
+            f"the solver's output {line[-80:]!r} ends in a number with a comma, a suffix or another number "
+            "against it. Print it plainly, or set a pattern"
+        )
+    return parse_number(number)
