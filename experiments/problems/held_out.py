@@ -34,19 +34,6 @@ def two_of_three_tendons():
     return Case(Problem(model, inputs), 114.0, tail_probability)
 
 
-def coupled_modes():
-    """A steep product term hides two hyperbolic regions behind a kink; quadrature in rotated axes."""
-
-    def model(x):
-        return jnp.maximum((x[0] - x[1]) / 2**0.5, 2 * x[0] * x[1] - 15)
-
-    def tail_probability(t):
-        coupling_alone = normal_expectation(lambda gap: 2 * ndtr(-np.sqrt(t + 15 + gap**2)), high=t)
-        return float(ndtr(-t) + coupling_alone)
-
-    return Case(Problem(model, standard_normals(2), tail="upper"), 4.3, tail_probability)
-
-
 def contact_force():
     """The force is zero until one of two gaps closes, the second far along an axis; quadrature on it."""
     load_direction = unit(3, -2, 2, 1, -1)
@@ -163,12 +150,62 @@ def layered_liner():
     return Case(Problem(model, inputs, tail="upper"), 1.45, tail_probability)
 
 
+def keel_clearance():
+    """A round shoal, disjoint from a sloping bank, rises beyond a flat dredged bed; noncentral chi-square."""
+    drift_sd, bank_distance, bank_slope, dredged_clearance = 10.0, 47.0, 0.05, 2.8
+    bank_direction = unit(-2, 5)
+    shoal_centre, shoal_radius, shoal_height = np.array([-34.0, -55.0]), 20.0, 4.0
+
+    def model(x):
+        position = drift_sd * x
+        bank = bank_slope * (bank_distance - position @ bank_direction)
+        shoal = shoal_height * (jnp.sum((position - shoal_centre) ** 2) / shoal_radius**2 - 1)
+        return jnp.minimum(jnp.minimum(bank, shoal), dredged_clearance)
+
+    def tail_probability(t):
+        on_bank = ndtr((t / bank_slope - bank_distance) / drift_sd)
+        squared_reach = shoal_radius**2 * (1 + t / shoal_height)
+        on_shoal = stats.ncx2.cdf(squared_reach / drift_sd**2, 2, shoal_centre @ shoal_centre / drift_sd**2)
+        return float(on_bank + on_shoal)
+
+    return Case(Problem(model, standard_normals(2)), 0.0, tail_probability)
+
+
+def vibration_absorber():
+    """A machine resonates when its absorber is too soft or too stiff; quadrature over the absorber's spring."""
+    mass_ratio, machine_damping, absorber_damping = 0.02, 0.02, 0.1
+    machine_median, machine_log_sd = 1.02, 0.04
+    absorber_median, absorber_log_sd = 0.98, 0.05
+
+    def model(x):
+        machine_spring = machine_median * jnp.exp(machine_log_sd * x[0])
+        absorber_spring = absorber_median * jnp.exp(absorber_log_sd * x[1])
+        detuning = absorber_spring - 1
+        coupling = mass_ratio / (detuning**2 + absorber_damping**2)
+        elastic = machine_spring - 1 - mass_ratio - coupling * detuning
+        return 1 / jnp.hypot(elastic, machine_damping + coupling * absorber_damping)
+
+    def tail_probability(t):
+        machine_spring = stats.lognorm(machine_log_sd, scale=machine_median)
+
+        def resonates(u):
+            link = absorber_median * np.exp(absorber_log_sd * u) + 1j * absorber_damping
+            impedance = 1j * machine_damping - 1 - mass_ratio * link / (link - 1)
+            half_width = np.sqrt(np.maximum(t**-2.0 - impedance.imag**2, 0))
+            return machine_spring.cdf(half_width - impedance.real) - machine_spring.cdf(-half_width - impedance.real)
+
+        return normal_expectation(resonates)
+
+    return Case(Problem(model, standard_normals(2), tail="upper"), 17.0, tail_probability)
+
+
 PROBLEMS = {
     "two of three tendons": two_of_three_tendons,
-    "coupled modes": coupled_modes,
     "contact force": contact_force,
     "choked bridge": choked_bridge,
     "radio fading": radio_fading,
     "insulation life": insulation_life,
     "layered liner": layered_liner,
+    "keel clearance": keel_clearance,
+    "vibration absorber": vibration_absorber,
 }

@@ -314,6 +314,19 @@ def project_median():
     return Case(Problem(model, inputs), 18.4313, tail_probability)
 
 
+def coupled_modes():
+    """A steep product term hides two hyperbolic regions behind a kink; quadrature in rotated axes."""
+
+    def model(x):
+        return jnp.maximum((x[0] - x[1]) / 2**0.5, 2 * x[0] * x[1] - 15)
+
+    def tail_probability(t):
+        coupling_alone = normal_expectation(lambda gap: 2 * ndtr(-np.sqrt(t + 15 + gap**2)), high=t)
+        return float(ndtr(-t) + coupling_alone)
+
+    return Case(Problem(model, standard_normals(2), tail="upper"), 4.3, tail_probability)
+
+
 PROBLEMS = {
     "series truss": series_truss,
     "parallel wedge": parallel_wedge,
@@ -329,4 +342,5 @@ PROBLEMS = {
     "paraboloid": paraboloid,
     "total claims": total_claims,
     "project median": project_median,
+    "coupled modes": coupled_modes,
 }
