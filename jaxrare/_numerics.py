@@ -109,10 +109,6 @@ def choose(condition: ArrayLike, if_true: T, if_false: T) -> T:
     return jax.tree.map(partial(jnp.where, condition), if_true, if_false)
 
 
-def first_rows(tree: T, count: int) -> T:
-    return jax.tree.map(lambda leaf: leaf[:count], tree)
-
-
 def pad_rows(array: Array, rows: int) -> Array:
     return jnp.pad(array, [(0, rows - len(array))] + [(0, 0)] * (array.ndim - 1))
 

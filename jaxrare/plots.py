@@ -38,15 +38,15 @@ def convergence(result: Result, ax: Any = None) -> Any:
     """The estimate and its 95% band against the number of calls."""
     ax, history = _axes(ax, result), result.history
     calls, estimate, interval = history["calls"], history["estimate"], history["interval"]
-    # Early bands can span the whole axis. The frame is set by the later half, where the answer is.
-    shown = np.append(estimate[len(calls) // 4 :], interval[len(calls) // 2 :])
+    # Early bands can span the whole axis. The frame is set by the last ones, where the answer is.
+    shown = np.append(estimate[len(calls) // 4 :], interval[3 * len(calls) // 4 :])
     if result.question == "probability":
         ax.set_yscale("log")
         shown = np.log(shown[shown > 0])
     shown = shown[np.isfinite(shown)]
     if np.size(shown) and np.ptp(shown):
         limits = np.array([shown.min(), shown.max()]) + np.ptp(shown) * np.array([-0.7, 0.7])
-        ax.set_ylim(np.exp(limits) if result.question == "probability" else limits)
+        ax.set_ylim(np.exp(np.minimum(limits, 0.1)) if result.question == "probability" else limits)
     band = np.clip(interval, *ax.get_ylim()).T
     if len(calls) == 1:
         ax.vlines(calls, *band, color=_BLUE, alpha=0.3, linewidth=12, label="95% interval")
