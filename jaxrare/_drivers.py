@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from jaxrare._code_memory import make_room
 from jaxrare._keys import light_key
 from jaxrare._model import TracedModel
 from jaxrare._numerics import T
@@ -20,6 +21,7 @@ Progress = tuple[tuple[Any, ...], Runs]
 
 @jax.jit
 def _begin(stage: Stage, key: Array, task: Task, runs: Runs, earlier: tuple[Any, ...]) -> Any:
+    make_room()
     return stage._init(jax.random.fold_in(light_key(key), len(earlier)), task, runs, earlier)
 
 
@@ -104,4 +106,5 @@ def compiled(
     method: Method, key: Array, task: Task, model: TracedModel, runs: Runs, valid: Array
 ) -> tuple[Outcome, Runs]:
     """A whole study as one program. Nothing is run if ``valid`` is false."""
+    make_room()
     return in_turn(partial(_loop, method))(key, task, model, runs, valid)

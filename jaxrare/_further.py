@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxrare._code_memory import make_room
 from jaxrare._door import checked_level
 from jaxrare._keys import light_key
 from jaxrare._numerics import as_float, is_traced, ratio
@@ -64,6 +65,7 @@ def exceedance(result: Result, threshold: ArrayLike | None = None, *, alpha: Arr
 
 @jax.jit
 def _read(task: Task, evidence: Any, tail: Array, levels: Array) -> tuple[Array, Array]:
+    make_room()
     emulator = None if isinstance(evidence, WeightedRuns) else evidence._emulator()
     turned = task.sign != tail  # the study of a quantile above 1/2 ran in the other tail
 
@@ -99,6 +101,7 @@ def sensitivities(result: Result) -> Sensitivities:
 
 @jax.jit
 def _sensitivities(task: Task, evidence: Any) -> tuple[Array, list[tuple[Array, ...]]]:
+    make_room()
     boundary = find_boundary(task, evidence)
     gradients, jacobians = physical_gradients(task, boundary)
     effects = jnp.linalg.norm(gradients[..., None] * jacobians, axis=2)

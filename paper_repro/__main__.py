@@ -47,7 +47,7 @@ def main():
     for number, name in enumerate(options.parts, 1):
         print(f"[{number}/{len(options.parts)}] {name}", flush=True)
         options.item = name
-        text = ITEMS[name](options)
+        text = ITEMS[name](options) + "\n\n**A smoke run, not at the stated settings.**" * options.quick
         write_page(options.folder / "RESULTS.md", name, text)
         print(text, end="\n\n", flush=True)
 

@@ -49,7 +49,7 @@ class Experiment(NamedTuple):
             at_first = f"at the first pass it is {early.like(printed)}"
             why = f"{at_first}, as printed" if early.agrees(printed, 50) else f"{self.why}; {at_first}"
             better = label in ("CoV", "mean error") and ours.value < parse(printed)[0]
-            yield row(label, printed, ours, other, why=("ours is smaller; " * better) + why)
+            yield row(label, printed, ours, other, why=f"ours is smaller; {why}" if better else why)
 
     def seeds(self, options):
         return f"{len(self.runs(options)['calls'])} seeds"

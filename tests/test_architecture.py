@@ -15,7 +15,7 @@ from jaxrare.cli import main
 
 PACKAGE, STORED = Path(jaxrare.__file__).parent, Path(__file__).with_name("stored")
 FLOORS = (
-    "_numerics _keys _program _settings _status _problem _result",
+    "_numerics _code_memory _keys _program _settings _status _problem _result",
     "inputs surrogate sampling estimators learning",
     "methods",
     "_door _drivers _model _questions _gradients _further _anova _quantile_interval _replicate _progress benchmarks",

@@ -7,7 +7,7 @@ from common import KEY, QEAK, holds, plane, standard
 from scipy import stats
 
 import jaxrare
-from jaxrare import Status, benchmarks
+from jaxrare import Status, benchmarks, plots
 from jaxrare.methods._base import Task
 from jaxrare.methods._survey import Survey
 from jaxrare.surrogate._emulator import Prediction
@@ -57,6 +57,8 @@ def test_exceedance_reads_other_levels_from_the_same_runs():
     curve = jaxrare.exceedance(found, [1.0, 3.0, 5.0])
     assert curve.probability[2] == pytest.approx(float(found.estimate))
     assert (np.abs(curve.probability - stats.norm.sf(curve.threshold)) < np.ptp(curve.interval, axis=1)).all()
+    threshold, alpha = plots.exceedance(found).lines[0].get_data()
+    assert np.interp(3.0, threshold, np.log(alpha)) == pytest.approx(np.log(float(curve.probability[1])), abs=0.2)
     with pytest.raises(ValueError, match="nothing to read sensitivities"):
         jaxrare.sensitivities(found)
 

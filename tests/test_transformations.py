@@ -144,6 +144,20 @@ def test_fifty_vmapped_seeds_do_not_deadlock():
     assert converged == "50" and float(mean) == pytest.approx(-3.719, abs=0.02)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_old_programs_make_room_for_new_ones():
+    code = (
+        "from jaxrare import _code_memory as memory\n"
+        "ask = lambda n: jaxrare.probability(KEY, standard(plane), -1.0, method=jaxrare.SubsetSimulation(samples=n))\n"
+        "start, first = memory._free_mappings(), ask(200).estimate\n"
+        "before, memory._RESERVE = memory._free_mappings(), np.inf\n"
+        "jaxrare.probability(KEY, standard(plane), -1.0, method=jaxrare.MonteCarlo(samples=200))\n"
+        "assert start - memory._free_mappings() < 0.9 * (start - before), (start, before, memory._free_mappings())\n"
+        "assert ask(200).estimate == first"
+    )
+    in_a_process(code, JAX_ENABLE_X64="1")
+
+
 def test_two_devices_give_what_one_gives():
     method = "jaxrare.SubsetSimulation(samples=500)"
     run = f"lambda key: jaxrare.quantile(key, standard(plane), 1e-4, method={method}).estimate"
