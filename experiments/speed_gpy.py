@@ -52,10 +52,11 @@ def study(max_calls):
 
 
 if __name__ == "__main__":
-    first_call = once(study(500))
-    budgets = [seconds(study(budget)) for budget in (500, 100)]
     large = our_iteration(10**7)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    jax.clear_caches()
+    first_call = once(study(500))
+    budgets = [seconds(study(budget)) for budget in (500, 100)]
     small = our_iteration(10**6)
     points = 2.5 * np.random.default_rng(0).normal(size=(10**7, 2))
     weights = np.exp((stats.norm.logpdf(points) - stats.norm.logpdf(points, scale=2.5)).sum(axis=1)) / len(points)

@@ -16,6 +16,9 @@ T = TypeVar("T")
 Z95 = 1.959963984540054
 """Half-width of a 95% interval, in standard deviations."""
 
+LARGE_CHUNK = 2**14
+"""Rows at a time for millions of predictions: enough work for each operation to be worth sharing among cores."""
+
 STATIC = {"static": True}
 """Marks a dataclass field as part of a pytree's structure, not a leaf."""
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrare import estimators
 from jaxrare._numerics import as_float, as_int
 from jaxrare._status import Status
 from jaxrare.methods._base import Batch, Method, Outcome, Runs, Task, first_status
@@ -94,18 +95,24 @@ class SubsetSimulation(Method):
             failed_mass=state.failed_mass + state.mass * jnp.sum(~jnp.isfinite(y)) / state.chains.size,
         )
         full = state.position == len(state.chains)
-        state = lax.cond(full, lambda: self._close_level(level_key, task, state, runs), lambda: state)
+        # The long buffers stay out of the branches, which would copy them at every step.
+        light = state._replace(weights=jnp.zeros(state.chains.size), families=new)
+        closed = lax.cond(full, lambda: self._close_level(level_key, task, light, runs), lambda: light)
+        weights = state.weights.at[state.chains.ravel()].add(closed.weights)
+        state = closed._replace(weights=weights, families=state.families)
         step = jnp.where(state.levels == 1, 1, jnp.minimum(state.step * state.spread, 1))
         return state._replace(
             batch=Batch(conditional_proposal(move_key, runs.u[state.chains[state.position - 1]], step))
         )
 
     def _close_level(self, key: Array, task: Task, state: _State, runs: Runs) -> _State:
+        """The next level's start. Its ``weights`` are those that this level's members gain."""
         members, count = state.chains.ravel(), state.chains.shape[1]
         values = task.placed(runs.y[members], ~jnp.isfinite(runs.y[members]))
-        values, members = lax.sort((values, members), num_keys=1)
         # Counting what is strictly below keeps the level's probability right when values tie.
-        threshold, point_mass = values[count], state.mass / len(values)
+        rank = (count + 0.5) / len(values)
+        threshold = estimators.quantile(values, jnp.zeros(len(values)), rank, interpolate=False)
+        point_mass = state.mass / len(values)
         below = jnp.sum(values < threshold)
         reached = point_mass * count <= task.level * 1.001 if task.is_quantile else threshold <= task.level
         status = first_status(
@@ -116,7 +123,8 @@ class SubsetSimulation(Method):
         )
         stays = (values >= threshold) | (status != Status.RUNNING)
         slots = jnp.arange(count)
-        seeds = members[jnp.where(slots < below, slots, (jax.random.uniform(key, (count,)) * below).astype(int))]
+        members_below = members[jnp.nonzero(values < threshold, size=count)[0]]
+        seeds = members_below[jnp.where(slots < below, slots, (jax.random.uniform(key, (count,)) * below).astype(int))]
         return state._replace(
             status=status,
             chains=state.chains.at[0].set(seeds),
@@ -125,7 +133,7 @@ class SubsetSimulation(Method):
             mass=point_mass * below,
             levels=state.levels + (status == Status.RUNNING),
             spread=jnp.clip(runs.u[seeds].std(axis=0), 0.05, 1),
-            weights=state.weights.at[members].add(point_mass * stays),
+            weights=point_mass * stays,
         )
 
     def _weighted(self, state: _State, runs: Runs) -> WeightedRuns:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrare import estimators
-from jaxrare._numerics import as_float, draw_index, map_chunks, ratio, resample
+from jaxrare._numerics import LARGE_CHUNK, as_float, draw_index, map_chunks, ratio, resample
 from jaxrare.methods._answer import Answer, read_answer, read_interval
 from jaxrare.methods._base import Task
 from jaxrare.sampling import Mixture, fit_mixture
@@ -58,7 +58,7 @@ class Survey(NamedTuple):
             _level(task, emulator),
             density,
             key,
-            *map_chunks(predict, jnp.arange(size, dtype=jnp.int32)),
+            *map_chunks(predict, jnp.arange(size, dtype=jnp.int32), LARGE_CHUNK if growth < 2 else 4096),
         )
 
     def points(self, indices: Array) -> Array:

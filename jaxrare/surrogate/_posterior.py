@@ -1,8 +1,7 @@
 """A Gaussian process conditioned on data, and its fast prediction."""
 
 from dataclasses import dataclass, field, replace
-from functools import partial, reduce
-from itertools import pairwise
+from functools import partial
 from typing import Any
 
 import chex
@@ -10,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrare._numerics import STATIC, as_float, at_capacity, map_chunks, pad_rows, ratio
+from jaxrare._numerics import LARGE_CHUNK, STATIC, as_float, at_capacity, map_chunks, pad_rows, ratio
 from jaxrare.surrogate._correlation import correlation, prior_variance
 from jaxrare.surrogate._likelihood import Solve, base_nugget, solve
 
@@ -109,16 +108,11 @@ class Posterior:
     def _to_data(self, scaled: Array, rows: int) -> Array:
         return correlation(self._settings.kernel, scaled, self._columns[:, :rows].T, self._shape)
 
-    def _explain(self, to_data: Array, blocks: int = 1) -> tuple[Array, Array]:
-        """The first two products, and the sum of squares of the rest. Blocks of columns skip the triangle's zeros."""
+    def _explain(self, to_data: Array) -> tuple[Array, Array]:
+        """The first two products, and the sum of squares of the rest. Skipping the triangle's zeros measured slower."""
         rows = to_data.shape[1]
-        *early, (last, _) = pairwise(rows * block // blocks for block in range(blocks + 1))
-        product = to_data @ jnp.hstack([self._products[:rows, :2], self._products[:rows, last + 2 : rows + 2]])
-        parts = [
-            product[:, 2:],
-            *(to_data[:, :end] @ self._products[:end, start + 2 : end + 2] for start, end in early),
-        ]
-        return product[:, :2], reduce(jnp.add, (jnp.sum(part**2, axis=1) for part in parts))
+        product = to_data @ self._products[:rows, : rows + 2]
+        return product[:, :2], jnp.sum(product[:, 2:] ** 2, axis=1)
 
     def _moments(self, head: Array, explained: Array, prior: Array | float) -> tuple[Array, Array]:
         share = prior - explained + self._solve.trend_variance * (1 - head[:, 1]) ** 2
@@ -126,8 +120,7 @@ class Posterior:
 
     def _predict(self, x: Array, growth: float = 2.0) -> tuple[Array, Array]:
         def explain(rows: int) -> tuple[Array, Array]:
-            # Blocks take longer to compile, so they too are for callers that ask for little padding.
-            return self._explain(self._to_data(scaled, rows), 1 if growth >= 2 or rows < 64 else 2 + (rows > 200))
+            return self._explain(self._to_data(scaled, rows))
 
         scaled = x / self.length_scales
         explained = at_capacity(rows_in_use(self.mask), len(self.x), explain, growth=growth)
@@ -135,9 +128,9 @@ class Posterior:
 
     @jax.jit
     def predict(self, x: Array) -> tuple[Array, Array]:
-        """The mean and variance at points of shape (m, d), in cache-sized chunks."""
+        """The mean and variance at points of shape (m, d), a chunk at a time."""
         chex.assert_shape(x, (None, self.x.shape[1]))
-        return map_chunks(lambda chunk: self._predict(chunk, growth=1.5), x)
+        return map_chunks(lambda chunk: self._predict(chunk, growth=1.5), x, LARGE_CHUNK)
 
     @jax.jit
     def covariance(self, x: Array) -> Array:
