@@ -38,7 +38,7 @@ def test_the_safeguarded_search_reaches_the_tip_of_a_needle():
     ("method", "case"),
     [
         (jaxrare.SubsetSimulation(samples=4000), benchmarks.four_branch()),
-        (jaxrare.ImportanceSampling(samples=5000, pilot_samples=1000), benchmarks.four_branch()),
+        (jaxrare.ImportanceSampling(samples=5000), benchmarks.four_branch()),
     ],
     ids=["subset", "mixture"],
 )
