@@ -7,7 +7,9 @@ from experiments.default_method import papers
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", False)
-    options = arguments(__doc__, ["all"], 20)
-    options.seeds = options.seeds or 20
-    options.only = options.only if any(options.only) else ["probability, " + name for name in ("s", "f", "c", "b")]
+    options = arguments(__doc__, ["all"], 10)
+    options.seeds = options.seeds or 10
+    options.only = (
+        options.only if any(options.only) else ["probability, " + name for name in ("single", "four", "canti")]
+    )
     papers("float32", options)

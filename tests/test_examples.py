@@ -3,7 +3,6 @@ import shutil
 from pathlib import Path
 
 import pytest
-from common import holds
 
 from experiments import heated_plate
 from experiments.circuit import check
@@ -12,7 +11,8 @@ from jaxrare.cli import main
 
 def test_the_finite_element_plate_agrees_with_quadrature():
     found = heated_plate.by_jaxrare()
-    assert found.interval[1] < 1.3 * found.interval[0] and holds(found, heated_plate.by_quadrature())
+    assert found.converged  # so within the method's tolerance of 4%, and a little sampling error
+    assert found.estimate == pytest.approx(heated_plate.by_quadrature(), rel=0.05)
 
 
 @pytest.mark.skipif(not shutil.which("ngspice"), reason="needs ngspice")
