@@ -120,6 +120,14 @@ def test_exit_codes_tell_the_endings_apart(study, run):
     assert code == 3 and json.loads(out)["status"] == "event_not_seen"
 
 
+def test_a_study_file_names_a_dask_scheduler(study, run):
+    distributed = pytest.importorskip("distributed")
+    with distributed.LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address=None) as cluster:
+        study.write_text(STUDY.replace("workers = 2", f'scheduler = "{cluster.scheduler_address}"'))
+        code, out, _ = run("run", study, "--json")
+    assert code == 0 and json.loads(out)["estimate"] == expected().estimate
+
+
 def test_a_python_model_may_print(study, run):
     (study.parent / "noisy_model.py").write_text("def f(x):\n    print('hi')\n    return 0.6 * x['a'] + 0.8 * x['b']")
     study.write_text(re.sub("command.*", 'python = "noisy_model:f"', STUDY))
