@@ -150,27 +150,6 @@ def layered_liner():
     return Case(Problem(model, inputs, tail="upper"), 1.45, tail_probability)
 
 
-def keel_clearance():
-    """A round shoal, disjoint from a sloping bank, rises beyond a flat dredged bed; noncentral chi-square."""
-    drift_sd, bank_distance, bank_slope, dredged_clearance = 10.0, 47.0, 0.05, 2.8
-    bank_direction = unit(-2, 5)
-    shoal_centre, shoal_radius, shoal_height = np.array([-34.0, -55.0]), 20.0, 4.0
-
-    def model(x):
-        position = drift_sd * x
-        bank = bank_slope * (bank_distance - position @ bank_direction)
-        shoal = shoal_height * (jnp.sum((position - shoal_centre) ** 2) / shoal_radius**2 - 1)
-        return jnp.minimum(jnp.minimum(bank, shoal), dredged_clearance)
-
-    def tail_probability(t):
-        on_bank = ndtr((t / bank_slope - bank_distance) / drift_sd)
-        squared_reach = shoal_radius**2 * (1 + t / shoal_height)
-        on_shoal = stats.ncx2.cdf(squared_reach / drift_sd**2, 2, shoal_centre @ shoal_centre / drift_sd**2)
-        return float(on_bank + on_shoal)
-
-    return Case(Problem(model, standard_normals(2)), 0.0, tail_probability)
-
-
 def vibration_absorber():
     """A machine resonates when its absorber is too soft or too stiff; quadrature over the absorber's spring."""
     mass_ratio, machine_damping, absorber_damping = 0.02, 0.02, 0.1
@@ -199,6 +178,91 @@ def vibration_absorber():
     return Case(Problem(model, standard_normals(2), tail="upper"), 17.0, tail_probability)
 
 
+def timing_slack():
+    """A circuit misses hold time when fast, or setup time, behind a kink, when slow; quadrature over two voltages."""
+    period, hold_time, long_path, short_path, skew_sd = 760.0, 10.0, 40, 5, 6.0
+    supply_mean, switching_mean, voltage_sd = 0.8, 0.35, 0.025
+
+    def model(x):
+        supply, switching, skew = x
+        delay = 4.4 * supply / jnp.maximum(supply - switching, 0.01) ** 1.3
+        return jnp.minimum(short_path * delay - hold_time - skew, period - long_path * delay + skew)
+
+    def tail_probability(t):
+        overdrive_sd = np.sqrt(2) * voltage_sd
+        nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+
+        def misses_either(u):
+            change = overdrive_sd * u[:, None]
+            supply = supply_mean + (change + overdrive_sd * nodes) / 2
+            delay = 4.4 * supply / np.maximum(supply_mean - switching_mean + change, 0.01) ** 1.3
+            hold = ndtr((t + hold_time - short_path * delay) / skew_sd)
+            setup = ndtr((t + long_path * delay - period) / skew_sd)
+            return np.minimum(hold + setup, 1) @ weights / weights.sum()
+
+        return normal_expectation(misses_either)
+
+    inputs = normals([supply_mean, switching_mean, 0.0], [voltage_sd, voltage_sd, skew_sd])
+    return Case(Problem(model, inputs), 0.0, tail_probability)
+
+
+def relief_valve():
+    """A vessel bursts if weak, or if the inflow runs off its valve's pressure plateau; quadrature over the flow."""
+    set_pressure, valve_size, burst_median, burst_log_sd = 10.0, 4.4, 15.0, 0.08
+    coefficients, coefficient_weights = gauss_legendre(stats.beta(60, 20), 100)
+
+    def model(x):
+        fully_open_pressure = (x["inflow"] / (valve_size * x["coefficient"])) ** 2
+        return jnp.maximum(fully_open_pressure, set_pressure) / x["burst_pressure"]
+
+    def tail_probability(t):
+        def burst_density(inflow):
+            pressure = np.maximum((inflow[:, None] / (valve_size * coefficients)) ** 2, set_pressure)
+            bursts = ndtr(np.log(pressure / (t * burst_median)) / burst_log_sd) @ coefficient_weights
+            return bursts * stats.gumbel_r.pdf(inflow, 4, 0.5)
+
+        return integral(burst_density, 0, 30)
+
+    inputs = {
+        "inflow": dist.Gumbel(4.0, 0.5),
+        "coefficient": dist.Beta(60.0, 20.0),
+        "burst_pressure": dist.LogNormal(np.log(burst_median), burst_log_sd),
+    }
+    return Case(Problem(model, inputs, tail="upper"), 1.0, tail_probability)
+
+
+def pump_suction():
+    """A pump cavitates at high flow or, behind a kink, by recirculation at low flow; quadrature over three inputs."""
+    atmospheric_head, flow_log_sd, lift_mean, lift_sd, recirculation_flow = 10.3, 0.12, 1.0, 0.4, 0.68
+    temperatures, temperature_weights = gauss_legendre(stats.beta(2, 4, loc=20, scale=50), 24)
+    frictions, friction_weights = gauss_legendre(stats.uniform(0.5, 0.5), 12)
+
+    def model(x):
+        temperature = 20 + 50 * x["warmth"]
+        vapour_head = 0.0623 * jnp.exp(17.27 * temperature / (temperature + 237.3))
+        available = atmospheric_head - vapour_head - x["lift"] - x["friction"] * x["flow"] ** 2
+        return available - jnp.maximum(2 + 1.2 * x["flow"] ** 2, 3 + 60 * (recirculation_flow - x["flow"]))
+
+    def tail_probability(t):
+        vapour_heads = 0.0623 * np.exp(17.27 * temperatures / (temperatures + 237.3))
+
+        def cavitates(u):
+            flow = np.exp(flow_log_sd * u)[:, None, None]
+            required = np.maximum(2 + 1.2 * flow**2, 3 + 60 * (recirculation_flow - flow))
+            highest_lift = atmospheric_head - vapour_heads[:, None] - frictions * flow**2 - required - t
+            return ndtr((lift_mean - highest_lift) / lift_sd) @ friction_weights @ temperature_weights
+
+        return normal_expectation(cavitates)
+
+    inputs = {
+        "flow": dist.LogNormal(0.0, flow_log_sd),
+        "warmth": dist.Beta(2.0, 4.0),
+        "friction": dist.Uniform(0.5, 1.0),
+        "lift": dist.Normal(lift_mean, lift_sd),
+    }
+    return Case(Problem(model, inputs), 0.0, tail_probability)
+
+
 PROBLEMS = {
     "two of three tendons": two_of_three_tendons,
     "contact force": contact_force,
@@ -206,6 +270,8 @@ PROBLEMS = {
     "radio fading": radio_fading,
     "insulation life": insulation_life,
     "layered liner": layered_liner,
-    "keel clearance": keel_clearance,
     "vibration absorber": vibration_absorber,
+    "timing slack": timing_slack,
+    "relief valve": relief_valve,
+    "pump suction": pump_suction,
 }

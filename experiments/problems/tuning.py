@@ -327,6 +327,27 @@ def coupled_modes():
     return Case(Problem(model, standard_normals(2), tail="upper"), 4.3, tail_probability)
 
 
+def keel_clearance():
+    """A round shoal, disjoint from a sloping bank, rises beyond a flat dredged bed; noncentral chi-square."""
+    drift_sd, bank_distance, bank_slope, dredged_clearance = 10.0, 47.0, 0.05, 2.8
+    bank_direction = unit(-2, 5)
+    shoal_centre, shoal_radius, shoal_height = np.array([-34.0, -55.0]), 20.0, 4.0
+
+    def model(x):
+        position = drift_sd * x
+        bank = bank_slope * (bank_distance - position @ bank_direction)
+        shoal = shoal_height * (jnp.sum((position - shoal_centre) ** 2) / shoal_radius**2 - 1)
+        return jnp.minimum(jnp.minimum(bank, shoal), dredged_clearance)
+
+    def tail_probability(t):
+        on_bank = ndtr((t / bank_slope - bank_distance) / drift_sd)
+        squared_reach = shoal_radius**2 * (1 + t / shoal_height)
+        on_shoal = stats.ncx2.cdf(squared_reach / drift_sd**2, 2, shoal_centre @ shoal_centre / drift_sd**2)
+        return float(on_bank + on_shoal)
+
+    return Case(Problem(model, standard_normals(2)), 0.0, tail_probability)
+
+
 PROBLEMS = {
     "series truss": series_truss,
     "parallel wedge": parallel_wedge,
@@ -343,4 +364,5 @@ PROBLEMS = {
     "total claims": total_claims,
     "project median": project_median,
     "coupled modes": coupled_modes,
+    "keel clearance": keel_clearance,
 }
