@@ -5,19 +5,28 @@ import inspect
 import re
 import textwrap
 from enum import Enum
+from importlib import import_module
 from pathlib import Path
 
 import jaxrare
 
 MODULES = "inputs", "surrogate", "sampling", "estimators", "learning", "benchmarks", "plots"
+RETURNED = {
+    "_anova": ("Anova", "MainEffect"),
+    "_further": ("Exceedance", "Sensitivities"),
+    "_quantile_interval": ("QuantileInterval",),
+    "_result": ("Design",),
+}
 
 
 def public_objects():
-    """Every public function and class, by its full name."""
+    """Every public function and class by its full name, and then the named tuples that are only returned."""
     for module in jaxrare, *(getattr(jaxrare, name) for name in MODULES):
         for name in sorted(module.__all__):
             if callable(value := getattr(module, name)):
                 yield f"{module.__name__}.{name}", value
+    for module, names in RETURNED.items():
+        yield from ((f"returned.{name}", getattr(import_module(f"jaxrare.{module}"), name)) for name in names)
 
 
 def signature(value):

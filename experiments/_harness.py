@@ -88,6 +88,12 @@ def seconds(fn, repeats=3):
     return min(once(fn) for _ in range(repeats))
 
 
+def in_turns(ours, theirs, rounds):
+    """The least wall time of each. They take turns, so that a slow spell of the machine hits both."""
+    jax.block_until_ready(ours())
+    return np.min([[once(ours), once(theirs)] for _ in range(rounds)], axis=0)
+
+
 def once(fn):
     began = time.perf_counter()
     jax.block_until_ready(fn())

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 import jaxrare
-from experiments._harness import once, print_table, seconds
+from experiments._harness import in_turns, once, print_table, seconds
 
 CASE, KEY = jaxrare.benchmarks.four_branch(), jax.random.key(0)
 X = 8.5 * np.asarray(jaxrare.sampling.latin_hypercube(KEY, 100, 2)) - 4.25
@@ -38,11 +38,9 @@ def gpy_iteration(points, weights):
 
 
 def our_iteration(samples):
-    """The time of ``ask`` on a study that starts from the 100 runs: one whole iteration, with the selection."""
+    """``ask`` on a study that starts from the 100 runs: one whole iteration, with the selection."""
     method = jaxrare.QeAKMCS(samples=samples, q_ref=CASE.sd, max_calls=100)
-    return seconds(
-        lambda: jaxrare.Study(KEY, CASE.problem.inputs, alpha=CASE.probability, method=method, start=(X, Y)).ask(), 2
-    )
+    return lambda: jaxrare.Study(KEY, CASE.problem.inputs, alpha=CASE.probability, method=method, start=(X, Y)).ask()
 
 
 def study(max_calls):
@@ -52,17 +50,17 @@ def study(max_calls):
 
 
 if __name__ == "__main__":
-    large = our_iteration(10**7)
+    our_iteration(10**7)()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     jax.clear_caches()
     first_call = once(study(500))
     budgets = [seconds(study(budget)) for budget in (500, 100)]
-    small = our_iteration(10**6)
+    small = seconds(our_iteration(10**6))
     points = 2.5 * np.random.default_rng(0).normal(size=(10**7, 2))
     weights = np.exp((stats.norm.logpdf(points) - stats.norm.logpdf(points, scale=2.5)).sum(axis=1)) / len(points)
     fit, model, some = jaxrare.surrogate.Kriging(trend="zero").fit(KEY, X, Y), gpy_model(), points[: 2 * 10**6]
-    ours, theirs = seconds(lambda: fit.predict(some)), once(lambda: gpy_predict(model, some))
-    stack = once(lambda: gpy_iteration(points, weights))
+    ours, theirs = in_turns(lambda: fit.predict(some), lambda: gpy_predict(model, some), 4)
+    large, stack = in_turns(our_iteration(10**7), lambda: gpy_iteration(points, weights), 2)
     rows = [
         ["mean and variance, 2e6 points from 100", f"{ours:.2f} s", f"{theirs:.1f} s", f"{theirs / ours:.1f}"],
         ["iteration, 1e7 samples and 100 points", f"{large:.1f} s", f"{stack:.0f} s", f"{stack / large:.1f}"],

@@ -1,6 +1,7 @@
 """Wall time beside OpenTURNS and Pystra, on four-branch at -4. Needs Python 3.12, pystra 2 and scikit-learn."""
 
 import resource
+from functools import partial
 
 import jax
 import numpy as np
@@ -8,7 +9,7 @@ import openturns as ot
 import pystra
 
 import jaxrare
-from experiments._harness import once, print_table, seconds
+from experiments._harness import in_turns, once, print_table
 
 CASE, KEY = jaxrare.benchmarks.four_branch(), jax.random.key(0)
 
@@ -47,7 +48,7 @@ if __name__ == "__main__":
     found = []
     theirs = once(lambda: found.append(pystra_active_learning()))
     subset = jaxrare.SubsetSimulation(samples=11_000)  # a level's seeds are not run again, so this makes as many calls
-    our_subset, their_subset = seconds(lambda: ours(KEY, subset)), seconds(openturns_subset)
+    plain, jitted = (partial(run, KEY, subset) for run in (ours, jax.jit(ours)))
     calls = f"{ours(KEY, subset).calls} and {openturns_subset()} calls"
     rows = [
         [
@@ -58,13 +59,10 @@ if __name__ == "__main__":
         ],
         ["first call, with compilation", f"{first:.0f} s", "", ""],
         ["50 seeds, warm; peak memory", f"{sum(each):.0f} s; {peak:.1f} GB", "", ""],
-        [
-            f"subset simulation beside OpenTURNS, {calls}",
-            f"{our_subset:.3f} s",
-            f"{their_subset:.3f} s",
-            f"{their_subset / our_subset:.1f}",
-        ],
     ]
+    for name, run in (f"subset simulation beside OpenTURNS, {calls}", plain), ("the same, under `jax.jit`", jitted):
+        mine, other = in_turns(run, openturns_subset, 50)
+        rows.append([name, f"{1e3 * mine:.0f} ms", f"{1e3 * other:.0f} ms", f"{other / mine:.1f}"])
     print_table(
         f"jax {jax.__version__}, OpenTURNS {ot.__version__}, Pystra {pystra.__version__}",
         ["", "jaxrare", "peer", "ratio"],

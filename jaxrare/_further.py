@@ -87,10 +87,13 @@ def sensitivities(result: Result) -> Sensitivities:
 
     With correlated inputs the derivatives hold the Gaussian copula fixed. A `Conditional` input, one
     from data, or one that is mapped through its ``icdf``, has an importance and no derivatives.
+    For SORM they hold its correction to FORM fixed.
     """
     evidence = evidence_of(result, "sensitivities", WeightedRuns)
     found = _sensitivities(result._task, evidence)
     importance, derivatives = jax.tree.map(lambda part: jnp.where(_is_void(result), jnp.nan, part), found)
+    if "form" in result.details:
+        derivatives = jax.tree.map(lambda slope: slope * result.estimate / result.details["form"], derivatives)
     names, marginals = result.names or range(len(importance)), result._task.inputs._marginals
     labelled = {
         name: dict(zip(FAMILIES[marginal.family].parameters, slopes, strict=True)) if slopes else {}

@@ -40,7 +40,7 @@ def _zero(method: Method, causes: tuple[Array, InputMap, TracedModel], task: Tas
 def _(method: Method, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     if not method._differentiable:
         raise NotImplementedError(
-            f"{type(method).__name__} has no derivative rule. FORM and the sampling methods have."
+            f"{type(method).__name__} has no derivative rule. FORM, kriging and the other sampling methods have."
         )
     causes, task, evidence = primals
     if task.noise is not None:

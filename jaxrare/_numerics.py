@@ -16,8 +16,8 @@ T = TypeVar("T")
 Z95 = 1.959963984540054
 """Half-width of a 95% interval, in standard deviations."""
 
-LARGE_CHUNK = 2**14
-"""Rows at a time for millions of predictions: enough work for each operation to be worth sharing among cores."""
+CHUNK = 2**11
+"""Rows predicted at a time: few enough to stay in cache, and enough to share among cores."""
 
 STATIC = {"static": True}
 """Marks a dataclass field as part of a pytree's structure, not a leaf."""
@@ -73,7 +73,8 @@ def log_mass(mass: Array, rest: Array) -> Array:
 
 def log_normal_density(u: Array) -> Array:
     """The standard normal log density of points along the last axis."""
-    return -0.5 * (jnp.sum(u * u, axis=-1) + u.shape[-1] * float(np.log(2 * np.pi)))
+    squares = sum(u[..., axis] ** 2 for axis in range(u.shape[-1])) if u.shape[-1] <= 8 else jnp.sum(u * u, axis=-1)
+    return -0.5 * (squares + u.shape[-1] * float(np.log(2 * np.pi)))
 
 
 def ratio(top: ArrayLike, bottom: ArrayLike) -> Array:
@@ -107,6 +108,12 @@ def resample(key: Array, weights: Array, count: int) -> Array:
     return draw_index((jnp.arange(count) + jax.random.uniform(key)) / count, weights)
 
 
+def first_least(values: Array) -> Array:
+    """`jnp.argmin` along the first axis, for values without NaN. XLA does not vectorise its own."""
+    rows = lax.broadcasted_iota(jnp.int32, values.shape, 0)
+    return jnp.where(values == values.min(axis=0), rows, len(values) - 1).min(axis=0)
+
+
 def choose(condition: ArrayLike, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(partial(jnp.where, condition), if_true, if_false)
@@ -116,10 +123,11 @@ def pad_rows(array: Array, rows: int) -> Array:
     return jnp.pad(array, [(0, rows - len(array))] + [(0, 0)] * (array.ndim - 1))
 
 
-def map_chunks(fn: Callable[[Array], T], rows: Array, chunk: int = 4096) -> T:
-    """Apply a function of many rows to ``chunk`` rows at a time, to stay in cache and bound memory."""
-    if len(rows) <= chunk:
+def map_chunks(fn: Callable[[Array], T], rows: Array, chunk: int = CHUNK) -> T:
+    """Apply a function of many rows to ``chunk`` rows at a time, or up to twice that, to bound its memory."""
+    if len(rows) <= 2 * chunk:
         return fn(rows)
+    chunk = next((size for size in range(chunk, 2 * chunk) if len(rows) % size == 0), chunk)  # padding costs a copy
     count = -(-len(rows) // chunk)
     padded = jnp.pad(rows, [(0, count * chunk - len(rows))] + [(0, 0)] * (rows.ndim - 1), mode="edge")
     mapped = lax.map(fn, padded.reshape(count, chunk, *rows.shape[1:]))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,10 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 from jax.typing import ArrayLike
 
-from jaxrare._numerics import as_float
+from jaxrare._numerics import T, as_float
 from jaxrare._program import Program
 from jaxrare._result import Result
 from jaxrare._settings import require_count
-
-T = TypeVar("T")
 
 
 def replicate(fn: Callable[[Array], T], key: Array, n: int, *, batch_size: int | None = None) -> T:

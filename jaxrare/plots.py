@@ -120,12 +120,12 @@ def leave_one_out(result: Result, ax: Any = None) -> Any:
     """Each run's output against its prediction from the other runs, with 95% bars."""
     ax, y = _axes(ax, result, needs_surrogate=True), result.design.y
     _further.evidence_of(result, "this plot")
-    mean, sd = (np.asarray(part)[: len(y)] for part in result.surrogate.leave_one_out())
-    ax.errorbar(y, mean, Z95 * sd, fmt="o", color=_BLUE, markersize=3, linewidth=0.8)
+    residual, sd = map(np.asarray, result.surrogate.leave_one_out())
+    ax.errorbar(y, y - residual, Z95 * sd, fmt="o", color=_BLUE, markersize=3, linewidth=0.8)
     finite = y[np.isfinite(y)]
     limits = np.array([finite.min(), finite.max()]) + (np.ptp(finite) or 1) * np.array([-0.08, 0.08])
     ax.plot(limits, limits, color="grey", linewidth=0.8, zorder=0)
-    covered = np.sum(np.abs(mean - y) <= Z95 * sd)
+    covered = np.sum(np.abs(residual) <= Z95 * sd)
     ax.set(xlim=limits, ylim=limits, xlabel="output", ylabel="predicted from the other runs")
     ax.set_title(f"{covered} of {len(finite)} runs within their 95% bars", fontsize="medium")
     return ax

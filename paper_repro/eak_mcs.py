@@ -124,8 +124,8 @@ def unfavourable(number, item, calls, options):
     stages, plane = (11, 28, 56) * (item is FOUR), item is not OSCILLATOR
     axes, (x, y) = _figures.panels(len(stages) + plane + 2), found.design
     for ax, stage in zip(axes, stages, strict=False):
-        mean, variance = Kriging(trend="zero").fit(KEY, x, y, np.arange(len(y)) < stage).predict(_figures.GRID)
-        _figures.with_bounds(ax, item.case, mean, variance**0.5, 3, x[:stage])
+        mean, sd = Kriging(trend="zero").fit(KEY, x, y, np.arange(len(y)) < stage).predict(_figures.GRID)
+        _figures.with_bounds(ax, item.case, mean, sd, 3, x[:stage])
         ax.set_title(f"refitted to the first {stage} calls")
     if plane:
         _figures.metamodel(axes[-3], item.case, found)

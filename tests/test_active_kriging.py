@@ -43,6 +43,14 @@ def test_a_second_region_behind_a_kink_is_found():
     assert holds(found, stats.norm.sf([4.3, 4.2]).sum()) and found.interval[0] > 1.5 * stats.norm.sf(4.3)
 
 
+@pytest.mark.filterwarnings("ignore::jaxrare.ConvergenceWarning")
+def test_a_round_region_beyond_a_plateau_is_found():
+    centre = np.array([-5.5, 2.5])
+    found = probability(lambda x: jnp.minimum(jnp.minimum(4 - x[0], 3), jnp.sum((x - centre) ** 2) - 2.4**2))
+    assert holds(found, stats.norm.sf(4) + stats.ncx2.cdf(2.4**2, 2, centre @ centre))
+    assert found.interval[1] > 2 * stats.norm.sf(4)
+
+
 def test_units_do_not_matter(beam):
     for factor in (1e-9, 1e9):
         inputs = {"load": dist.Normal(1e-3 * factor, 2e-4 * factor), "depth": dist.Normal(0.3, 0.03)}

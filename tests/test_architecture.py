@@ -11,7 +11,7 @@ from common import KEY, plane, standard
 
 import jaxrare
 from docs import make_api
-from jaxrare.cli import main
+from jaxrare.cli._main import _parser, main
 
 PACKAGE, STORED = Path(jaxrare.__file__).parent, Path(__file__).with_name("stored")
 FLOORS = (
@@ -44,6 +44,8 @@ def public_lines():
     for name, value in make_api.public_objects():
         yield name + make_api.signature(value)
         yield from (f"{name}.{member}" for member in make_api.members(value))
+    for name, command in _parser()._subparsers._group_actions[0].choices.items():
+        yield " ".join(["jaxrare", name, *(flag for action in command._actions[1:] for flag in action.option_strings)])
 
 
 def test_the_public_names_and_signatures_are_those_on_record():

@@ -15,6 +15,8 @@ from scipy import integrate, stats
 
 import jaxrare
 from jaxrare.cli import main
+from jaxrare.cli._main import INTERVALS
+from jaxrare.estimators import _intervals
 from jaxrare.simulators._tables import read_table, write_table
 from jaxrare.simulators._text import last_number
 
@@ -118,6 +120,38 @@ def test_exit_codes_tell_the_endings_apart(study, run):
     study.write_text(STUDY.replace("threshold = 0", "threshold = -9"))
     code, out, _ = run("run", study, "--json")
     assert code == 3 and json.loads(out)["status"] == "event_not_seen"
+
+
+def test_derivatives_are_in_the_files_own_parameters(study, run):
+    def exact(mean, sd):
+        spread = np.sqrt(np.log1p((sd / mean) ** 2))
+        return stats.lognorm.sf(5, spread, scale=mean * np.exp(-(spread**2) / 2))
+
+    study.with_name("identity.py").write_text("def model(x):\n    return x['a']\n")
+    study.write_text(
+        '[model]\npython = "identity:model"\n[inputs.a]\ndistribution = "lognormal"\nmean = 2\nsd = 0.5\n'
+        '[goal]\ntail = "upper"\nthreshold = 5\n[method]\nname = "SORM"\n'
+    )
+    slopes = {"mean": exact(2 + 1e-6, 0.5), "sd": exact(2, 0.5 + 1e-6)}
+    slopes = {key: (moved - exact(2, 0.5)) / 1e-6 for key, moved in slopes.items()}
+    assert json.loads(run("run", study, "--json")[1])["sensitivities"]["a"]["derivatives"] == pytest.approx(
+        slopes, 0.01
+    )
+
+
+def test_a_stochastic_command_gets_seeds_and_inputs_from_a_table(study, run):
+    data = np.random.default_rng(0).weibull(3, 200).round(6)
+    study.with_name("data.csv").write_text("a\n" + "\n".join(map(str, data)))
+    from_table = 'distribution = "empirical"\ndata = "data.csv"\n[inputs.b]\ndistribution = "weibull-tail"\n'
+    text = re.sub(r"(?s)distribution.*(?=.goal)", from_table + 'data = "data.csv"\ncolumn = "a"\n', STUDY)
+    study.write_text(text.replace('"{b}"]', '"{seed}"]\nstochastic = true'))
+    assert json.loads(run("run", study, "--json")[1])["calls"] == 30
+    a, seeds = np.loadtxt(study.with_name("finished.log")).T
+    assert np.isin(a, data).all() and len(set(seeds)) == 30 and (seeds % 1 == 0).all()
+
+
+def test_the_commands_offer_every_interval():
+    assert set(INTERVALS) == set(_intervals.METHODS)
 
 
 def test_a_study_file_names_a_dask_scheduler(study, run):

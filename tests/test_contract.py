@@ -175,6 +175,8 @@ def never_called(x):
         (lambda: standard(plane, on_failure="skip"), "on_failure must be one of"),
         (lambda: jaxrare.QeAKMCS(spacing="cubic"), "spacing must be one of"),
         (lambda: jaxrare.QeAKMCS(sample=5), "sample"),
+        (lambda: jaxrare.ImportanceSampling(scale=3), "no effect"),
+        (lambda: jaxrare.SequentialDesign(initial=9, initial_size=8), "not both"),
         (lambda: jaxrare.MonteCarlo(samples=-5), "samples must be a whole number"),
         (lambda: jaxrare.ActiveKriging(max_calls=2001), "from 3 to 2000"),
         (lambda: jaxrare.quantile(KEY, standard(never_called, 65), 0.1), "at most 64 inputs"),

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from common import KEY, holds
+from common import KEY, holds, plane, standard
 from scipy import integrate, stats
 
 import jaxrare
@@ -18,7 +18,7 @@ def test_bayesian_prediction_follows_equations_8_to_11():
     y = np.sin(2 * x[:, 0]) + np.abs(x[:, 1])
     fit = BayesianKriging(warmup=150, samples=150).fit(KEY, x, y)
     means, variances = [], []
-    for lengths, powers in zip(fit.members.length_scales, fit.members._shape, strict=True):
+    for lengths, powers in zip(fit._members.length_scales, fit._members._shape, strict=True):
         within, across = (np.exp(-np.sum(np.abs((a[:, None] - x) / lengths) ** powers, axis=2)) for a in (x, new))
         inverse = np.linalg.inv(within)
         trend = inverse.sum(axis=0) @ y / inverse.sum()
@@ -26,9 +26,18 @@ def test_bayesian_prediction_follows_equations_8_to_11():
         means.append(trend + across @ inverse @ (y - trend))
         variances.append((y - trend) @ inverse @ (y - trend) / 13 * share)
     expected = np.mean(means, axis=0), np.mean(variances, axis=0) + np.var(means, axis=0, ddof=1)
-    np.testing.assert_allclose(fit.predict(new), expected, rtol=1e-4)
+    np.testing.assert_allclose(fit.predict(new), [expected[0], expected[1] ** 0.5], rtol=1e-4)
     np.testing.assert_allclose(np.diag(fit.covariance(new)), expected[1], rtol=1e-4)
-    assert fit.r_hat < 1.15 and fit.members._shape.min() > 1 and fit.members._shape.max() < 2
+    assert fit.r_hat < 1.15 and fit._members._shape.min() > 1 and fit._members._shape.max() < 2
+
+
+@pytest.mark.filterwarnings("ignore::jaxrare.ConvergenceWarning")
+def test_another_method_takes_the_bayesian_surrogate_and_bad_mixing_shows():
+    unmixed = BayesianKriging(draws=4, warmup=1, samples=4)
+    method = jaxrare.AKMCS(surrogate=unmixed, samples=5000, max_calls=30, batch=4, tolerance=0.3, passes=1)
+    found = jaxrare.probability(KEY, standard(plane), -1.0, method=method)
+    assert found.status == jaxrare.Status.POOR_MIXING and found.details["r_hat"] > 1.3
+    assert holds(found, stats.norm.cdf(-1))
 
 
 def test_expected_improvement_is_its_integral():
@@ -87,7 +96,9 @@ def test_anova_finds_known_indices():
         return x["a"] + 2 * x["b"] + x["a"] * x["c"]
 
     problem = jaxrare.Problem(model, {name: dist.Normal(0.0, 1.0) for name in "abc"}, tail="upper")
-    method = jaxrare.SequentialDesign(surrogate=Kriging(coordinates="standard"), initial=40, samples=1000)
+    method = jaxrare.SequentialDesign(
+        surrogate=Kriging(coordinates="standard"), initial="random", initial_size=40, samples=1000
+    )
     with pytest.warns(jaxrare.ConvergenceWarning):
         result = jaxrare.probability(KEY, problem, 50.0, method=method)
     found = jaxrare.anova(result)

@@ -38,11 +38,20 @@ def tinygp_twin(fit, kernel, x=X, trend_variance=0.0):
 )
 def test_chunked_prediction_matches_tinygp(settings, kernel, trend_variance):
     fit = settings.fit(KEY, X, Y)
-    mean, variance = fit.predict(NEW)
+    mean, sd = fit.predict(NEW)
     twin = tinygp_twin(fit, kernel, trend_variance=trend_variance).condition(Y, NEW[-200:], diag=0.0).gp
     np.testing.assert_allclose(mean[-200:], twin.mean, rtol=1e-5)
-    np.testing.assert_allclose(variance[-200:], twin.variance, rtol=1e-4, atol=1e-7)
+    np.testing.assert_allclose(sd[-200:] ** 2, twin.variance, rtol=1e-4, atol=1e-7)
     np.testing.assert_allclose(fit.covariance(NEW[-200:]), twin.covariance, rtol=1e-4, atol=1e-7)
+
+
+def test_the_shortcuts_for_large_predictions_change_nothing():
+    x = np.vstack([X, NEW[:60]])
+    fit = SIMPLE.fit(KEY, x, np.sin(3 * x[:, 0]) + np.abs(x[:, 1]) / 50)
+    np.testing.assert_allclose(np.array(fit.predict(NEW))[:, -500:], fit.predict(NEW[-500:]), rtol=1e-6, atol=1e-9)
+    r = np.linspace(0, 70, 5000)
+    found = correlation("matern52", r[:, None] / 5**0.5, jnp.zeros((1, 1)))[:, 0]
+    np.testing.assert_allclose(found, (1 + r + r**2 / 3) * np.exp(-r), rtol=5e-14)
 
 
 def test_fit_reaches_the_maximum_of_tinygps_likelihood():
@@ -59,12 +68,12 @@ def test_fit_reaches_the_maximum_of_tinygps_likelihood():
 
 def test_leave_one_out_matches_leaving_one_out():
     fit = ORDINARY.fit(KEY, X, Y)
-    residuals, variances = fit.leave_one_out()
+    residuals, sds = fit.leave_one_out()
     for row in (0, 17):
         rest = np.arange(len(Y)) != row
         twin = tinygp_twin(fit, MATERN, X[rest], 1e7).condition(Y[rest], X[row, None], diag=0.0).gp
         np.testing.assert_allclose(
-            [Y[row] - residuals[row], variances[row]], [twin.mean[0], twin.variance[0]], rtol=1e-4
+            [Y[row] - residuals[row], sds[row] ** 2], [twin.mean[0], twin.variance[0]], rtol=1e-4
         )
 
 
@@ -95,9 +104,9 @@ def test_duplicates_constants_and_units_do_not_break_the_fit(settings):
     twice = np.arange(24) % 12
     np.testing.assert_allclose(settings.fit(KEY, X[twice], Y[twice]).predict(X[:12])[0], Y[:12], rtol=1e-4)
     for constant in (0.0, 4.2):
-        mean, variance = settings.fit(KEY, X, np.full(24, constant)).predict(NEW)
+        mean, sd = settings.fit(KEY, X, np.full(24, constant)).predict(NEW)
         np.testing.assert_allclose(mean, constant, atol=1e-4)
-        assert (variance < 1e-6).all()
+        assert (sd < 1e-3).all()
     mean = settings.fit(KEY, X, Y).predict(NEW)[0]
     for factor in (1e-9, 1e9):
         np.testing.assert_allclose(

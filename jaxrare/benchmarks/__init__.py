@@ -1,4 +1,4 @@
-"""Test problems with reference values. Each function returns a `Benchmark`."""
+"""Test problems with reference values, each as a `Benchmark`."""
 
 from jaxrare.benchmarks._floor import floor, joist_stiffness_data
 from jaxrare.benchmarks._papers import (

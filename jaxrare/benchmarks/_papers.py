@@ -14,7 +14,7 @@ class Benchmark(NamedTuple):
     """A problem and a reference: the output passes ``threshold`` with ``probability``.
 
     So ``threshold`` is also the quantile at that level. The references use no surrogate: they
-    are quadrature, or importance samples with a CoV under 0.07%.
+    are quadrature or importance samples, with a CoV under 0.07% unless a function says otherwise.
     """
 
     problem: Problem

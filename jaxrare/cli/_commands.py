@@ -16,6 +16,7 @@ import jaxrare
 from jaxrare._progress import always_shown
 from jaxrare.cli._main import PLOTS, Exit
 from jaxrare.cli._study_file import StudyFile
+from jaxrare.cli._study_inputs import as_stated
 from jaxrare.methods._sample import WeightedRuns
 from jaxrare.simulators._tables import read_table, write_table
 
@@ -30,7 +31,7 @@ def run(arguments: Namespace) -> Exit:
             box = jaxrare.BlackBox(model, executor=executor, journal=file.journal, retry_failed=arguments.retry_failed)
             problem = kind(box, file.inputs, **file.options)
             result = getattr(jaxrare, file.question)(file.key, problem, file.level, method=file.method)
-    return _report(result, arguments)
+    return _report(result, file, arguments)
 
 
 def ask(arguments: Namespace) -> Exit:
@@ -71,7 +72,7 @@ def tell(arguments: Namespace) -> Exit:
             f"{len(x)} outputs read, {len(study._open_runs())} runs wait. Next: jaxrare ask {file.path}",
             file=sys.stderr,
         )
-    return _report(study.result(), arguments)
+    return _report(study.result(), file, arguments)
 
 
 def plot(arguments: Namespace) -> Exit:
@@ -129,16 +130,15 @@ def _own_columns(file: StudyFile) -> list[str]:
     return [f"jaxrare_{name}" if name in taken else name for name in ("id", "y")]
 
 
-def _report(result: jaxrare.Result, arguments: Namespace) -> Exit:
+def _report(result: jaxrare.Result, file: StudyFile, arguments: Namespace) -> Exit:
     if arguments.save:
         jaxrare.save(result, arguments.save)
     drivers: dict[str, Any] = {}
     if result.status != jaxrare.Status.RUNNING and not isinstance(result._evidence, WeightedRuns | None):
-        found = jax.tree.map(float, jaxrare.sensitivities(result))
-        ranked = sorted(found.importance, key=lambda name: -found.importance[name])
-        drivers = {
-            name: {"importance": found.importance[name], "derivatives": found.derivatives[name]} for name in ranked
-        }
+        importance, derivatives = jaxrare.sensitivities(result)
+        for name in sorted(importance, key=lambda name: -importance[name]):
+            stated = {key: float(slope) for key, slope in as_stated(file.stated[name], derivatives[name]).items()}
+            drivers[name] = {"importance": float(importance[name]), "derivatives": stated}
         drivers = drivers if np.isfinite(jax.tree.leaves(drivers)).all() else {}
     if arguments.json:
         print(json.dumps(result.to_dict() | {"sensitivities": drivers or None}, allow_nan=False))

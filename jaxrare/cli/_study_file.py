@@ -82,7 +82,8 @@ class StudyFile:
         goal.allow("tail", "alpha", "threshold", "on_failure")
 
         self.path, self.stochastic = path, self._model.get("stochastic", bool, False)
-        self.inputs = read_inputs(root.table("inputs"))
+        self.stated = read_inputs(root.table("inputs"))
+        self.inputs = {name: make() for name, make in self.stated.items()}
         self.options: dict[str, Any] = {
             "correlation": read_correlation(root.table("correlation", {}), self.inputs),
             "tail": goal.choice("tail", ("lower", "upper"), "lower"),

@@ -3,13 +3,18 @@
 import inspect
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax import Array
 
 from jaxrare import inputs
 from jaxrare.cli._section import Section
+from jaxrare.inputs._marginal import as_marginal
 from jaxrare.simulators._tables import read_table
 
 _FORMS: dict[str, tuple[Callable[..., Any], ...]] = {
@@ -39,7 +44,8 @@ _FORMS: dict[str, tuple[Callable[..., Any], ...]] = {
 _POSITIVE = "sd", "log_sd", "scale", "rate", "df", "alpha", "beta"
 
 
-def read_inputs(section: Section) -> dict[str, dist.Distribution]:
+def read_inputs(section: Section) -> dict[str, partial[dist.Distribution]]:
+    """For each input, the call that makes its distribution. The keywords are those of the file."""
     if not section.values:
         raise section.error("", "is empty. Add a table such as [inputs.load] for each input")
     found = {}
@@ -50,11 +56,22 @@ def read_inputs(section: Section) -> dict[str, dist.Distribution]:
         kind = table.choice("distribution", [*_FORMS, "empirical", "weibull-tail"])
         with table.blamed():
             found[name] = _by_parameters(table, kind) if kind in _FORMS else _from_data(table, kind, name)
-            inputs.input_map({name: found[name]})
+            inputs.input_map({name: found[name]()})
     return found
 
 
-def _by_parameters(table: Section, kind: str) -> dist.Distribution:
+def as_stated(make: partial[dist.Distribution], slopes: dict[str, Array]) -> dict[str, Array]:
+    """Derivatives in a distribution's own parameters, turned into those in the file's keys."""
+
+    def change(stated: dict[str, float]) -> Array:
+        marginal: Any = as_marginal("", make(**stated))
+        return jnp.stack(list(slopes.values())) @ jnp.stack(marginal.parameters)
+
+    found = jax.grad(change)(make.keywords) if slopes else {}
+    return {key: found[key] for key in make.keywords if slopes}
+
+
+def _by_parameters(table: Section, kind: str) -> partial[dist.Distribution]:
     forms = {form: inspect.signature(form).parameters for form in _FORMS[kind]}
     keys = dict.fromkeys(key for parameters in forms.values() for key in parameters)
     table.allow("distribution", *keys)
@@ -64,21 +81,20 @@ def _by_parameters(table: Section, kind: str) -> dist.Distribution:
             raise table.error(key, f"must be positive, not {value:g}")
     for form, parameters in forms.items():
         if {key for key, item in parameters.items() if item.default is item.empty} <= given.keys() <= parameters.keys():
-            return form(**given)
+            return partial(form, **given)
     wanted = ", or ".join(" and ".join(parameters) for parameters in forms.values())
     raise table.error("", f"a {kind} distribution takes {wanted}; this has {' and '.join(given) or 'none of them'}")
 
 
-def _from_data(table: Section, kind: str, name: str) -> dist.Distribution:
+def _from_data(table: Section, kind: str, name: str) -> partial[dist.Distribution]:
     table.allow("distribution", "data", "column", *(("tail_share", "parameters") if kind == "weibull-tail" else ()))
     column = table.get("column", str, name)
     data = read_table(table.file("data"), [column]).numbers(column, blanks=True)
     data = data[~np.isnan(data)]
     if kind == "empirical":
-        return inputs.Empirical(data)
-    return inputs.weibull_tail(
-        data, tail_share=table.get("tail_share", float, 0.1), parameters=table.get("parameters", int, 2)
-    )
+        return partial(inputs.Empirical, data)
+    share, parameters = table.get("tail_share", float, 0.1), table.get("parameters", int, 2)
+    return partial(inputs.weibull_tail, data, tail_share=share, parameters=parameters)
 
 
 def read_correlation(section: Section, marginals: dict[str, dist.Distribution]) -> np.ndarray | None:

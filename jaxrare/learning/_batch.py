@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
-from jaxrare._numerics import squared_distances
+from jaxrare._numerics import first_least, squared_distances
 from jaxrare.learning._kmeans import weighted_kmeans
 
 _CLUSTERED = 2**14
@@ -21,13 +20,11 @@ def margin_centroids(
     A margin set of fewer points is taken whole, and the rest are centroids of the entire
     population. ``fetch(indices)`` gives members of the population.
     """
-    # One margin point at random from each column is a fair sample of the margin. A column with none
-    # gives its most doubtful point, which is what the fallback needs.
-    pick_key, key = jax.random.split(key)
+    # A population is in no order, so the first margin point of each column is a fair sample of the margin.
+    # A column with none gives its most doubtful point, which is what the fallback needs.
     columns = min(_CLUSTERED, len(u_values))
     table = jnp.pad(u_values, (0, -len(u_values) % columns), constant_values=jnp.inf).reshape(-1, columns)
-    priority = jnp.where(table < margin_sigmas, -jax.random.uniform(pick_key, table.shape), table)
-    indices = jnp.argmin(priority, axis=0) * columns + jnp.arange(columns)
+    indices = first_least(jnp.maximum(table, margin_sigmas)) * columns + jnp.arange(columns)
     points, distance = fetch(indices), u_values[indices]
     in_margin = distance < margin_sigmas
     whole = jnp.where(in_margin.sum() < count, in_margin.sum(), 0)
@@ -42,7 +39,7 @@ def least_u_and_centroids(
     key: Array, u_values: Array, fetch: Callable[[Array], Array], count: int, margin_sigmas: float
 ) -> Array:
     """eAK-MCS's section 3.4.2: the point of least U, then ``count - 1`` centroids of the margin."""
-    best = fetch(jnp.argmin(u_values)[None])
+    best = fetch(first_least(u_values)[None])
     if count == 1:
         return best
     return jnp.concatenate([best, margin_centroids(key, u_values, fetch, count - 1, margin_sigmas)])

@@ -3,6 +3,9 @@
 A hidden failure mode is modelled as a half-space a.u > reach, and one safe run inside it rules it
 out. A corner of the box [-reach, reach]^d lies inside about a seventh of all these half-spaces
 whatever d is, and takes no input further out than the event itself might.
+
+On a plateau a run says nothing about its surroundings, so there a mode may also be a ball. Ruling those
+out takes about ten runs with two inputs and thirty with three. With more it is not tried.
 """
 
 import jax
@@ -15,6 +18,7 @@ from jaxrare._numerics import draw_index
 _COUNT = 512
 _RAYS = 8
 _BEYOND = 1.06
+_BALL_RADIUS = {2: 0.35, 3: 0.5}  # of a hidden ball, as a share of the reach, by the number of inputs
 
 
 def _unit(vectors: Array) -> Array:
@@ -22,8 +26,8 @@ def _unit(vectors: Array) -> Array:
 
 
 def _is_far(u: Array, reach: Array) -> Array:
-    """Beyond where the runs on a likely limit state lie."""
-    return jnp.linalg.norm(u, axis=1) > jnp.sqrt(reach**2 + u.shape[1]) + 0.5
+    """Beyond where the runs on a likely limit state lie, or as far out as a probe."""
+    return (jnp.linalg.norm(u, axis=1) > jnp.sqrt(reach**2 + u.shape[1]) + 0.5) | (jnp.abs(u).max(axis=1) > reach)
 
 
 def unchecked_rays(u: Array, in_event: Array, reach: Array) -> Array:
@@ -40,10 +44,17 @@ def unchecked_rays(u: Array, in_event: Array, reach: Array) -> Array:
     return reach * _unit(u[nearest]) * unchecked[nearest, None]
 
 
-def hypotheses(key: Array, u: Array, in_event: Array, reach: Array) -> tuple[Array, Array, Array]:
-    """Directions a, their weights, and candidate runs to test them with.
+def shows_plateau(u: Array, y: Array, threshold: Array, reach: Array) -> Array:
+    """Whether the safest output is shared by runs, and not just by those on one face of the probes' box."""
+    highest = jnp.max(y, where=jnp.isfinite(y), initial=-jnp.inf)
+    level = jnp.abs(y - highest) <= 1e-4 * jnp.minimum(jnp.abs(highest), jnp.abs(highest - threshold))
+    return (level.sum() >= 2) & jnp.any(level & (jnp.abs(u).max(axis=1) < 0.9 * reach))
 
-    The directions are random ones, the inputs' axes, and cones about runs that met the event far out.
+
+def hypotheses(key: Array, u: Array, in_event: Array, reach: Array, ball_weight: Array) -> tuple[Array, Array, Array]:
+    """Regions a.u + b |u|^2 > reach as rows (a, b), their weights, and candidate runs to test them with.
+
+    The half-spaces' directions are random ones, the inputs' axes, and cones about runs that met the event far out.
     A smooth surrogate takes such a run for a remote bump, when it may be the tip of a mode that reaches much nearer.
     """
     dimension = u.shape[1]
@@ -68,15 +79,16 @@ def hypotheses(key: Array, u: Array, in_event: Array, reach: Array) -> tuple[Arr
     candidates = jnp.vstack(
         [8 * corners, _unit(random[: _COUNT // 4]) * dimension**0.5, cone * dimension ** (stretch / 2)]
     )
-    return (
-        jnp.vstack([_unit(random), axes, cone]),
-        jnp.concatenate(weights),
-        _BEYOND * reach * jnp.clip(candidates, -1, 1),
-    )
+    regions = jnp.pad(jnp.vstack([_unit(random), axes, cone]), [(0, 0), (0, 1)])
+    if size := _BALL_RADIUS.get(dimension):
+        balls = jnp.column_stack([2 * (1 + size) * _unit(random), jnp.full(_COUNT, -1 / reach)]) / (1 + 2 * size)
+        regions = jnp.vstack([regions, balls])
+        weights.append(jnp.full(_COUNT, ball_weight / _COUNT))
+    return regions, jnp.concatenate(weights), _BEYOND * reach * jnp.clip(candidates, -1, 1)
 
 
 def choose_probes(
-    directions: Array,
+    regions: Array,
     weights: Array,
     candidates: Array,
     safe_runs: Array,
@@ -88,7 +100,11 @@ def choose_probes(
 
     Rows of zeros among the candidates or the safe runs play no part.
     """
-    rules_out = (candidates @ directions.T > reach).astype(jnp.float32)
+
+    def inside(u: Array) -> Array:
+        return jnp.column_stack([u, jnp.sum(u**2, axis=1)]) @ regions.T > reach
+
+    rules_out = inside(candidates).astype(jnp.float32)
 
     def pick(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         remaining, picked, count, _ = state
@@ -97,7 +113,7 @@ def choose_probes(
         worth = gains[best] > least_gain
         return remaining * (1 - rules_out[best]), picked.at[count].set(candidates[best]), count + worth, worth
 
-    remaining = (weights * ~jnp.any(safe_runs @ directions.T > reach, axis=0)).astype(jnp.float32)
+    remaining = (weights * ~inside(safe_runs).any(axis=0)).astype(jnp.float32)
     start = remaining, candidates[:rows], jnp.int32(0), jnp.array(True)
     _, picked, count, _ = lax.while_loop(lambda state: state[3] & (state[2] < rows), pick, start)
     return picked, count

@@ -11,7 +11,7 @@ from jax.scipy.special import ndtri
 from jaxrare import estimators
 from jaxrare._numerics import Z95, as_float, as_int, ratio
 from jaxrare.learning._margin import Margin, draw_margin
-from jaxrare.learning._probes import choose_probes, hypotheses, unchecked_rays
+from jaxrare.learning._probes import choose_probes, hypotheses, shows_plateau, unchecked_rays
 from jaxrare.methods._answer import Answer
 from jaxrare.methods._base import Batch, Method, Runs, Task
 from jaxrare.methods._loop import ActiveLearning, State, Step, Verdict, in_output_units
@@ -163,9 +163,8 @@ class ActiveKriging(ActiveLearning):
     def _judge(self, key: Array, step: Step, survey: Survey, answer: Answer) -> Verdict:
         margin, change, sigmas = surrogate_bounds(key, step.emulator, survey, answer, self._final_size())
         spread, probability = jnp.abs(change).max(), answer.probability.estimate
-        flat = step.runs.is_flat
-        error = jnp.where(flat | (probability + spread < RAREST), 0, spread / probability)
-        probes, count = self._probes(step, answer, flat)
+        error = jnp.where(step.runs.is_flat | (probability + spread < RAREST), 0, spread / probability)
+        probes, count = self._probes(step, answer)
         # Probes need to know how rare the event is, and roughly where it lies.
         ready = (error < 0.5) | (step.task.is_quantile & (step.runs.size >= step.task.dimension + 4))
         count = jnp.where(self.probe & ready, count, 0)
@@ -173,22 +172,23 @@ class ActiveKriging(ActiveLearning):
         sigmas = jnp.where(passed, sigmas, _unsettled(sigmas))
         return Verdict(passed, error, sigmas, {"inflation": step.emulator.inflation}, _Notes(margin, probes, count))
 
-    def _probes(self, step: Step, answer: Answer, flat: Array) -> tuple[Array, Array]:
+    def _probes(self, step: Step, answer: Answer) -> tuple[Array, Array]:
         """Runs that would expose a hidden region holding a tenth of the probability."""
-        task, runs, emulator = step.task, step.runs, step.emulator
+        task, runs, emulator, flat = step.task, step.runs, step.emulator, step.runs.is_flat
         known = task.level if task.is_quantile else jnp.where(flat, 0, answer.probability.estimate)
         # With no event in sight, look near and then far.
         guess = jnp.where(runs.size < task.dimension + 16, 1e-6, 1e-12)
         reach = -ndtri(0.1 * jnp.where(known > RAREST, known, guess))
         in_event = emulator.warp.forward(runs.y) < answer.threshold
-        directions, weights, candidates = hypotheses(step.study_key, runs.u, in_event, reach)
+        plateau = shows_plateau(runs.u, runs.y, emulator.warp.inverse(answer.threshold), reach)
+        regions, weights, candidates = hypotheses(step.study_key, runs.u, in_event, reach, plateau / _care(runs))
         points = jnp.vstack([candidates, unchecked_rays(runs.u, in_event, reach)])
         mean, _, works = emulator.predict(points, growth=8)
         thought_safe = ((mean > answer.threshold) | flat) & (works > 0)
         candidates, rays = jnp.split(points * thought_safe[:, None], [len(candidates)])
         safe_runs = runs.u * ~in_event[:, None]
         rows, least_gain = self._largest_batch(task), _LEAST_GAIN / _care(runs)
-        probes, count = choose_probes(directions, weights, candidates, safe_runs, reach, rows, least_gain)
+        probes, count = choose_probes(regions, weights, candidates, safe_runs, reach, rows, least_gain)
         ray = rays[jnp.argmax(rays.any(axis=1))]
         return probes.at[count].set(ray, mode="drop"), jnp.minimum(count + ray.any(), rows)
 

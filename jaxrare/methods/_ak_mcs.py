@@ -24,9 +24,9 @@ class AKMCS(AKFamily):
 
     Args:
         batch: with 1, run the point of least U, and stop when U > ``stop_sigmas`` over the whole
-            population; Echard's rule is ``passes=1``. With more, run centroids of the margin, and
-            stop when the bounds of the answer are within ``tolerance``.
-        q_ref: the output's scale for the bounds of a quantile. By default the sd of the surrogate.
+            population; Echard's rule is ``passes=1``, and ``details["error"]`` counts the points in doubt. With
+            more, run centroids of the margin, and stop when the bounds of the answer are within ``tolerance``.
+        q_ref: with batches, the output's scale for the bounds of a quantile. By default the sd of the surrogate.
     """
 
     surrogate: Any = Kriging()
@@ -49,7 +49,9 @@ class AKMCS(AKFamily):
         return super()._init(key, task, runs, earlier)._replace(status=status)
 
     def _survey(self, key: Array, step: Step) -> Survey:
-        return Survey.take(step.study_key, step.task, step.emulator, Isotropic(step.task.dimension), self.samples, 1.5)
+        return Survey.take(
+            step.study_key, step.task, step.emulator, Isotropic(step.task.dimension), self.samples, large=True
+        )
 
     def _judge(self, key: Array, step: Step, survey: Survey, answer: Answer) -> Verdict:
         if self.batch > 1 and step.task.is_quantile:

@@ -98,7 +98,7 @@ class FORM(Method):
         super()._check(task)
         if task.inputs._has_steps():
             raise ValueError(
-                f"{type(self).__name__} needs smooth inputs, and one from data has steps. Any other method takes it"
+                f"{type(self).__name__} needs smooth inputs, and one from data has steps. The default takes it"
             )
 
     def _stages(self, task: Task) -> tuple[Stage, ...]:

@@ -94,6 +94,8 @@ class ImportanceSampling(OneDraw):
         super().__post_init__()
         require_choice("density", self.density, "mixture", "isotropic", "design-point")
         self._require_positive("scale")
+        if self.scale and self.density != "isotropic":
+            raise ValueError('scale is that of density="isotropic", and would have no effect on another')
         self._require_counts("pilot_samples", least=100)
 
     def _check(self, task: Task) -> None:

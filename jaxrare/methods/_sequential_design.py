@@ -60,6 +60,8 @@ class SequentialDesign(ActiveLearning):
 
     def __post_init__(self) -> None:
         if not isinstance(self.initial, str):
+            if self.initial_size is not None:
+                raise ValueError("give the initial design's size as initial or as initial_size, not both")
             object.__setattr__(self, "initial_size", require_count("initial", self.initial, least=3))
             object.__setattr__(self, "initial", "uniform")
         super().__post_init__()

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrare import estimators
-from jaxrare._numerics import LARGE_CHUNK, as_float, draw_index, map_chunks, ratio, resample
+from jaxrare._numerics import as_float, draw_index, map_chunks, ratio, resample
 from jaxrare.methods._answer import Answer, read_answer, read_interval
 from jaxrare.methods._base import Task
 from jaxrare.sampling import Mixture, fit_mixture
@@ -47,19 +47,16 @@ class Survey(NamedTuple):
 
     @classmethod
     def take(
-        cls, key: Array, task: Task, emulator: Emulator, density: Density, size: int, growth: float = 2.0
+        cls, key: Array, task: Task, emulator: Emulator, density: Density, size: int, large: bool = False
     ) -> "Survey":
+        """A ``large`` survey pads its products less, and takes longer to compile."""
+
         def predict(indices: Array) -> tuple[Array, Prediction]:
             u = density._points(key, indices)
-            return density.log_weights(u), emulator.predict(u, growth)
+            return density.log_weights(u), emulator.predict(u, 1.5 if large else 2.0)
 
-        return cls(
-            task,
-            _level(task, emulator),
-            density,
-            key,
-            *map_chunks(predict, jnp.arange(size, dtype=jnp.int32), LARGE_CHUNK if growth < 2 else 4096),
-        )
+        found = map_chunks(predict, jnp.arange(size, dtype=jnp.int32))
+        return cls(task, _level(task, emulator), density, key, *found)
 
     def points(self, indices: Array) -> Array:
         return self.density._points(self.key, indices)

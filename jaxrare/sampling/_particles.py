@@ -16,7 +16,8 @@ _MAX_STAGES = 70
 
 def conditional_proposal(key: Array, u: Array, step: Array, scale: Array | float = 1.0) -> Array:
     """A move that leaves N(0, scale^2 I) unchanged: none at step 0, an independent draw at step 1."""
-    return jnp.sqrt(1 - step**2) * u + step * scale * jax.random.normal(key, u.shape)
+    noise = jax.random.normal(key, u.shape, jnp.float32)  # far cheaper; chains reach the tail in many moves
+    return jnp.sqrt(1 - step**2) * u + step * scale * noise.astype(u.dtype)
 
 
 class _Swarm(NamedTuple):

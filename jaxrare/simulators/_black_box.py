@@ -18,7 +18,7 @@ from jaxrare._door import Question
 from jaxrare._problem import Problem, Simulator, as_argument
 from jaxrare._progress import progress_bar
 from jaxrare._result import Result
-from jaxrare.simulators._journal import Journal, JournalError, Point, Run
+from jaxrare.simulators._journal import START_AFRESH, Journal, JournalError, Point, Run
 from jaxrare.simulators._session import Session, journal_of
 from jaxrare.simulators._signature import signature
 
@@ -117,7 +117,7 @@ class BlackBox(Simulator):
             if not math.isclose(repeated[0].y, old[-1].y, rel_tol=1e-6, abs_tol=1e-9 * np.std([run.y for run in old])):
                 raise JournalError(
                     f"{journal.path} is the journal of another model: a run that gave {old[-1].y!r} now gives "
-                    f"{repeated[0].y}. Use a new journal"
+                    f"{repeated[0].y}. {START_AFRESH}"
                 )
         journal.accept_model(current)
         return changed

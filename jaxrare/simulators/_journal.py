@@ -15,6 +15,9 @@ FORMAT, VERSION = "jaxrare journal", 1
 _SYNC_SECONDS = 0.2
 
 
+START_AFRESH = "To start afresh, move that file away or name another journal"
+
+
 class JournalError(ValueError):
     """A journal is in use, damaged, or of another problem."""
 
@@ -173,7 +176,7 @@ class Journal:
             if not _agree(header.get(what), self._problem[what]):
                 cause = {"probes": "distributions or correlation", "stochastic": "kind of model"}.get(what, what)
                 raise JournalError(
-                    f"{self.path} is the journal of another problem, with different {cause}. Use a new journal"
+                    f"{self.path} is the journal of another problem, with different {cause}. {START_AFRESH}"
                 )
 
 

@@ -72,12 +72,14 @@ class Session:
 
     def pending(self) -> list[Point]:
         """The runs that the study now waits for. None are left when it is finished."""
-        if self._replay() and self._asked.method._learns and self._has_strays():
+        missing = self._replay()
+        if missing and self._asked.method._learns and self._has_strays():
             # The journal went another way, under another key, method or release. Its runs are as good as any.
             if len(self._journal.runs) > MAX_CALLS:
                 raise JournalError(f"{self._journal.path} has too many runs for a surrogate. Use a new journal")
             self._journal.inherit_all()
-        return self._replay()
+            return self._replay()
+        return missing
 
     def _has_strays(self) -> bool:
         return bool(self._journal.runs.keys() - self._told.keys() - {point.key for point in self._points or ()})

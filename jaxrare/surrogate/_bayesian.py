@@ -13,9 +13,9 @@ from numpyro.infer.hmc import hmc
 from jaxrare._numerics import as_float, at_capacity, epsilon, map_chunks
 from jaxrare._settings import Settings, require_choice
 from jaxrare.surrogate._chart import COORDINATES, Chart, Data
-from jaxrare.surrogate._correlation import log_gaps
+from jaxrare.surrogate._correlation import log_gaps, power_exponential
 from jaxrare.surrogate._likelihood import negative_log_likelihood
-from jaxrare.surrogate._posterior import Posterior, rows_in_use, standardised
+from jaxrare.surrogate._posterior import Posterior, rows_in_use, standardised, with_sd
 from jaxrare.surrogate._warp import Warp
 
 _LOG_LENGTH = 1.5, 1.5  # the prior's mean and sd, for inputs of unit spread
@@ -39,54 +39,53 @@ class BayesianPosterior:
     """One `Posterior` for each draw of the correlation parameters, combined by the paper's Eqs. 10 and 11.
 
     Attributes:
-        members: the posteriors, stacked along a first axis.
         r_hat: the largest split R-hat among the parameters. Above about 1.3 the chains have not mixed.
     """
 
-    members: Posterior
+    _members: Posterior
+    """Stacked along a first axis."""
     r_hat: Array
 
     @property
     def mask(self) -> Array:
-        return self.members.mask[0]
+        return self._members.mask[0]
 
     @property
     def variance(self) -> Array:
-        return self.members.variance.mean()
+        return self._members.variance.mean()
 
     def _predict(self, x: Array, growth: float = 2.0) -> tuple[Array, Array]:
         def predict(rows: int) -> tuple[Array, Array]:
-            logs = log_gaps(x, self.members.x[0, :rows])  # the dearest part, and the same for every draw
+            logs = log_gaps(x, self._members.x[0, :rows])  # the dearest part, and the same for every draw
 
             def one(member: Posterior) -> tuple[Array, Array]:
-                parts = zip(logs, jnp.log(member.length_scales), member._shape, strict=True)
-                to_data = jnp.exp(-sum(jnp.exp(power * (gap - length)) for gap, length, power in parts))
+                to_data = power_exponential(logs, jnp.log(member.length_scales), member._shape)
                 return member._moments(*member._explain(to_data), 1.0)
 
-            return lax.map(one, self.members)
+            return lax.map(one, self._members)
 
         return _combined(*at_capacity(rows_in_use(self.mask), len(self.mask), predict, growth=growth))
 
     @jax.jit
     def predict(self, x: Array) -> tuple[Array, Array]:
-        """The mean and variance at points of shape (m, d)."""
-        return map_chunks(self._predict, x)
+        """The mean and standard deviation at points of shape (m, d)."""
+        return with_sd(*map_chunks(self._predict, x))
 
     @jax.jit
     def covariance(self, x: Array) -> Array:
         """The posterior covariance matrix of points of shape (m, d)."""
-        means, within = lax.map(lambda member: (member._mean(x), member.covariance(x)), self.members)
+        means, within = lax.map(lambda member: (member._mean(x), member.covariance(x)), self._members)
         return within.mean(axis=0) + jnp.atleast_2d(jnp.cov(means, rowvar=False))
 
     def leave_one_out(self) -> tuple[Array, Array]:
-        """Each point's residual and variance when predicted from the others, with the draws held fixed."""
-        return _combined(*lax.map(Posterior.leave_one_out, self.members))
+        """Each point's residual and sd when predicted from the others, with the draws held fixed."""
+        return with_sd(*_combined(*lax.map(lambda member: member._solve.leave_one_out(member.mask), self._members)))
 
     def _mean(self, x: Array) -> Array:
-        return lax.map(lambda member: member._mean(x), self.members).mean(axis=0)
+        return lax.map(lambda member: member._mean(x), self._members).mean(axis=0)
 
     def _mean_weights(self, x: Array) -> Array:
-        return lax.map(lambda member: member._mean_weights(x), self.members).mean(axis=0)
+        return lax.map(lambda member: member._mean_weights(x), self._members).mean(axis=0)
 
 
 def _combined(means: Array, variances: Array) -> tuple[Array, Array]:
@@ -131,9 +130,7 @@ class BayesianKriging(Settings):
 
     def _sample(self, key: Array, x: Array, y: Array, mask: Array, last: Draws) -> Draws:
         def data_fit(rows: int, values: Array) -> Array:
-            logs = log_gaps(x[:rows], x[:rows])
-            powers = (1 + jax.nn.sigmoid(values[1]))[:, None, None]
-            matrix = jnp.exp(-jnp.exp(powers * (jnp.stack(logs) - values[0][:, None, None])).sum(axis=0))
+            matrix = power_exponential(log_gaps(x[:rows], x[:rows]), values[0], 1 + jax.nn.sigmoid(values[1]))
             return negative_log_likelihood(matrix, y[:rows], mask[:rows], True, _nugget())[0]
 
         def potential(values: Array) -> Array:

@@ -1,15 +1,15 @@
 """Correlation functions of points already divided by their length scales."""
 
-from math import comb, factorial
+from math import comb, factorial, log
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from tinygp import kernels
 
-from jaxrare._numerics import as_float, squared_distances
+from jaxrare._numerics import CHUNK, as_float, is_single_precision, squared_distances
 
 _BLEND_ORDERS = 0, 1, 2, 8
 """The blend mixes Matern kernels of smoothness p + 1/2 for these p."""
@@ -37,18 +37,38 @@ def log_gaps(a: Array, b: Array) -> list[Array]:
     return [jnp.log(jnp.maximum(jnp.abs(a[:, axis, None] - b[:, axis]), 1e-15)) for axis in range(a.shape[1])]
 
 
+def power_exponential(gaps: list[Array], log_lengths: Array, powers: Array) -> Array:
+    """exp(-sum |dx_j / l_j|^p_j), from `log_gaps`."""
+    parts = zip(gaps, log_lengths, powers, strict=True)
+    return jnp.exp(-sum(jnp.exp(power * (gap - length)) for gap, length, power in parts))
+
+
 def correlation(kernel: Any, a: Array, b: Array, shape: Any = None) -> Array:
     """The matrix k(a_i, b_j). ``shape`` is the blend's polynomial, or the exponents of the power-exponential."""
     if isinstance(kernel, kernels.Kernel):
         return kernel(a, b)
     if kernel == "power-exponential":
-        return jnp.exp(-sum(jnp.exp(power * gap) for gap, power in zip(log_gaps(a, b), shape, strict=True)))
+        return power_exponential(log_gaps(a, b), jnp.zeros_like(shape), shape)
     coefficients = [1.0, 1.0, 1 / 3] if kernel == "matern52" else list(shape)
     r = jnp.sqrt(5 * jnp.clip(squared_distances(a, b), 1e-31, 1e3))  # a finite gradient at 0, and no overflow
-    total = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        total = total * r + coefficient
-    return total * jnp.exp(-r)
+    many = len(a) >= CHUNK and not is_single_precision()
+    return _polynomial(coefficients, r) * (_decay(r) if many else jnp.exp(-r))
+
+
+def _polynomial(coefficients: list[Any], x: Array) -> Array:
+    """By Estrin's scheme, whose products do not wait for each other as Horner's do. Lowest coefficient first."""
+    if len(coefficients) == 1:
+        return coefficients[0]
+    pairs = [low + high * x for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)]
+    return _polynomial(pairs + coefficients[2 * len(pairs) :], x * x)
+
+
+def _decay(r: Array) -> Array:
+    """exp(-r) for float64 r in [0, 700], in half the time of XLA's exp, which must allow for any argument."""
+    halvings = jnp.floor(r * (1 / log(2)) + 0.5)
+    exponent = lax.bitcast_convert_type(2.0**52 + 1023 - halvings, jnp.int64) << 52
+    series = [(-1) ** k / factorial(k) for k in range(14)]
+    return _polynomial(series, r - halvings * log(2)) * lax.bitcast_convert_type(exponent, jnp.float64)
 
 
 def prior_variance(kernel: Any, a: Array) -> Array:

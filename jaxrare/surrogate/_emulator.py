@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrare._numerics import STATIC, as_float, map_chunks
+from jaxrare._numerics import STATIC, as_float, is_traced, map_chunks
 from jaxrare.inputs import InputMap
 from jaxrare.surrogate._chart import Axes, Chart, Data
 from jaxrare.surrogate._classifier import Classifier
@@ -90,12 +90,21 @@ class Surrogate:
         mean, sd, _ = map_chunks(emulator.predict, self._inputs.to_standard(as_float(x)))
         return self._in_output_units(emulator, mean, sd)
 
-    @jax.jit
     def leave_one_out(self) -> tuple[Array, Array]:
-        """Each run as predicted from the others, with a standard deviation. NaN for failed and unused rows."""
+        """Each run's residual (its output less the prediction from the others) and that prediction's sd.
+
+        The rows are those of `Result.design`, with NaN for a failed run.
+        """
+        rows = None if is_traced(self) else int(self._size)
+        residual, sd = self._leave_one_out()
+        return residual[:rows], sd[:rows]
+
+    @jax.jit
+    def _leave_one_out(self) -> tuple[Array, Array]:
         emulator = self._emulator()
-        residual, variance = emulator.posterior.leave_one_out()
-        return self._in_output_units(emulator, emulator.warp.forward(self._y) - residual, jnp.sqrt(variance))
+        residual, sd = emulator.posterior.leave_one_out()
+        predicted, sd = self._in_output_units(emulator, emulator.warp.forward(self._y) - residual, sd)
+        return self._sign * self._y - predicted, sd
 
     def _in_output_units(self, emulator: Emulator, mean: Array, sd: Array) -> tuple[Array, Array]:
         value, spread = jax.jvp(emulator.warp.inverse, (mean,), (sd,))

@@ -60,7 +60,7 @@ class Kriging(Settings):
         warp: in a study, also fit a monotone change of the output, from linear to logarithmic.
 
     >>> x = jnp.linspace(0, 3, 12)[:, None]
-    >>> mean, variance = Kriging().fit(jax.random.key(0), x, jnp.sin(x[:, 0])).predict(jnp.array([[1.0]]))
+    >>> mean, sd = Kriging().fit(jax.random.key(0), x, jnp.sin(x[:, 0])).predict(jnp.array([[1.0]]))
     >>> round(float(mean[0]), 2)
     0.84
     """

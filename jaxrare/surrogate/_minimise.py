@@ -9,6 +9,8 @@ from jax import Array, lax
 
 from jaxrare._numerics import choose
 
+_TOLERANCE = 5e-3  # in the log likelihood
+
 
 class Minimum(NamedTuple):
     point: Array
@@ -30,7 +32,6 @@ def minimise(
     objective: Callable[[Array], tuple[tuple[Array, Array], Array]],
     start: Array,
     evaluations: Array | int,
-    tolerance: float = 5e-3,
 ) -> Minimum:
     """Minimise ``objective(point) -> ((value, extra), gradient)``, which may be NaN in places.
 
@@ -49,9 +50,9 @@ def minimise(
         direction = -jnp.where(update @ gradient > 0, update, gradient / (1 + jnp.linalg.norm(gradient)))
         step = jnp.minimum(1, 2 / jnp.abs(direction).max())
         slope = direction @ gradient
-        settled = (-slope < tolerance) & (search.best.value - value < 10 * tolerance)
+        settled = (-slope < _TOLERANCE) & (search.best.value - value < 10 * _TOLERANCE)
         moved = _Search(Minimum(point, value, extra), direction, slope, step, memory, search.evaluations, settled)
-        shrunk = search._replace(step=search.step / 4, done=-search.slope * search.step < tolerance)
+        shrunk = search._replace(step=search.step / 4, done=-search.slope * search.step < _TOLERANCE)
         return choose(accept, moved, shrunk)._replace(evaluations=search.evaluations + 1)
 
     zero = jnp.zeros((), start.dtype)

@@ -9,13 +9,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrare._numerics import LARGE_CHUNK, STATIC, as_float, at_capacity, map_chunks, pad_rows, ratio
+from jaxrare._numerics import CHUNK, STATIC, as_float, at_capacity, map_chunks, pad_rows, ratio
 from jaxrare.surrogate._correlation import correlation, prior_variance
 from jaxrare.surrogate._likelihood import Solve, base_nugget, solve
 
 
 def rows_in_use(mask: Array) -> Array:
     return jnp.max(jnp.where(mask, jnp.arange(1, len(mask) + 1), 0))
+
+
+def with_sd(value: Array, variance: Array) -> tuple[Array, Array]:
+    """Whatever is public gives a standard deviation, as the criteria in `jaxrare.learning` take it."""
+    return value, jnp.sqrt(variance)
 
 
 def standardised(x: Array, y: Array, mask: Array | None) -> tuple[Array, Array, Array, Array]:
@@ -109,10 +114,16 @@ class Posterior:
         return correlation(self._settings.kernel, scaled, self._columns[:, :rows].T, self._shape)
 
     def _explain(self, to_data: Array) -> tuple[Array, Array]:
-        """The first two products, and the sum of squares of the rest. Skipping the triangle's zeros measured slower."""
-        rows = to_data.shape[1]
-        product = to_data @ self._products[:rows, : rows + 2]
-        return product[:, :2], jnp.sum(product[:, 2:] ** 2, axis=1)
+        """The first two products, and the sum of squares of the rest."""
+        count, rows = to_data.shape
+        products = self._products[:rows, : rows + 2]
+        # The whitener is triangular. Skipping its block of zeros pays only for large products.
+        half = rows // 16 * 8 if count >= CHUNK and rows > 64 else 0
+        product = to_data @ jnp.hstack([products[:, :2], products[:, half + 2 :]])
+        explained = jnp.sum(product[:, 2:] ** 2, axis=1)
+        if half:
+            explained += jnp.sum((to_data[:, :half] @ products[:half, 2 : half + 2]) ** 2, axis=1)
+        return product[:, :2], explained
 
     def _moments(self, head: Array, explained: Array, prior: Array | float) -> tuple[Array, Array]:
         share = prior - explained + self._solve.trend_variance * (1 - head[:, 1]) ** 2
@@ -128,9 +139,9 @@ class Posterior:
 
     @jax.jit
     def predict(self, x: Array) -> tuple[Array, Array]:
-        """The mean and variance at points of shape (m, d), a chunk at a time."""
+        """The mean and standard deviation at points of shape (m, d), a chunk at a time."""
         chex.assert_shape(x, (None, self.x.shape[1]))
-        return map_chunks(lambda chunk: self._predict(chunk, growth=1.5), x, LARGE_CHUNK)
+        return map_chunks(lambda chunk: with_sd(*self._predict(chunk, growth=1.5)), x)
 
     @jax.jit
     def covariance(self, x: Array) -> Array:
@@ -146,8 +157,8 @@ class Posterior:
         return self.variance * (prior - explained + self._solve.trend_variance * jnp.outer(share, share))
 
     def leave_one_out(self) -> tuple[Array, Array]:
-        """Each point's residual (its output less the prediction from the others) and that prediction's variance."""
-        return self._solve.leave_one_out(self.mask)
+        """Each point's residual (its output less the prediction from the others) and that prediction's sd."""
+        return with_sd(*self._solve.leave_one_out(self.mask))
 
     def _mean(self, x: Array) -> Array:
         """The mean alone, which is cheap to differentiate."""
