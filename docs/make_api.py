@@ -13,7 +13,8 @@ import jaxrare
 MODULES = "inputs", "surrogate", "sampling", "estimators", "learning", "benchmarks", "plots"
 RETURNED = {
     "_anova": ("Anova", "MainEffect"),
-    "_further": ("Exceedance", "Sensitivities"),
+    "_exceedance": ("Exceedance",),
+    "_sensitivities": ("Sensitivities",),
     "_quantile_interval": ("QuantileInterval",),
     "_result": ("Design",),
 }

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrare._further import evidence_of
+from jaxrare._evidence import evidence_of
 from jaxrare._numerics import as_float, map_chunks
 from jaxrare._result import Result
 from jaxrare.methods._form import TangentPlane

@@ -73,8 +73,10 @@ def log_mass(mass: Array, rest: Array) -> Array:
 
 def log_normal_density(u: Array) -> Array:
     """The standard normal log density of points along the last axis."""
-    squares = sum(u[..., axis] ** 2 for axis in range(u.shape[-1])) if u.shape[-1] <= 8 else jnp.sum(u * u, axis=-1)
-    return -0.5 * (squares + u.shape[-1] * float(np.log(2 * np.pi)))
+    dimension = u.shape[-1]
+    # XLA is slow to reduce over a short last axis.
+    squares = sum(u[..., axis] ** 2 for axis in range(dimension)) if dimension <= 8 else jnp.sum(u * u, axis=-1)
+    return -0.5 * (jnp.asarray(squares) + dimension * float(np.log(2 * np.pi)))
 
 
 def ratio(top: ArrayLike, bottom: ArrayLike) -> Array:

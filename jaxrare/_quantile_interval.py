@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrare._door import checked_key, checked_level, warn_if_unconverged
+from jaxrare._door import checked_key, checked_level
 from jaxrare._numerics import as_float, is_traced
+from jaxrare._report import warn_if_unconverged
 from jaxrare._result import plain
 from jaxrare._settings import require_choice, require_count
 from jaxrare._status import Status

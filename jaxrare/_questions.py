@@ -8,12 +8,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrare import _drivers
-from jaxrare._door import Question, pose, report, warn_if_unconverged
+from jaxrare._door import Question, pose
 from jaxrare._gradients import differentiable
 from jaxrare._model import TracedModel
 from jaxrare._numerics import is_traced
 from jaxrare._problem import Problem, Simulator, StochasticProblem
 from jaxrare._progress import progress_bar
+from jaxrare._report import report, warn_if_unconverged
 from jaxrare._result import Result
 from jaxrare.methods._active_kriging import ActiveKriging
 from jaxrare.methods._base import Method, Outcome, Runs

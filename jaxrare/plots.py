@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from jaxrare import _further
+from jaxrare import _exceedance
 from jaxrare._anova import anova
+from jaxrare._evidence import evidence_of
 from jaxrare._numerics import Z95, map_chunks
 from jaxrare._result import Result
 
@@ -64,7 +65,7 @@ def limit_state(result: Result, ax: Any = None) -> Any:
     if (count := result.design.x.shape[-1]) != 2:
         raise ValueError(f"the limit state can be drawn for 2 inputs, and this problem has {count}")
     ax = _axes(ax, result, needs_surrogate=True)
-    _further.evidence_of(result, "this plot")
+    evidence_of(result, "this plot")
     surrogate, (_, y) = result.surrogate, result.design
     threshold, rarity = (
         (result.estimate, result.level) if result.question == "quantile" else (result.level, result.estimate)
@@ -102,7 +103,7 @@ def limit_state(result: Result, ax: Any = None) -> Any:
 
 def exceedance(result: Result, ax: Any = None) -> Any:
     """The whole tail with its 95% band, read from the finished study."""
-    curve = _further.exceedance(result)
+    curve = _exceedance.exceedance(result)
     ax = _axes(ax, result)
     ax.plot(curve.threshold, curve.probability, color=_BLUE, label="estimate")
     left, right = ax.get_xlim()
@@ -119,7 +120,7 @@ def exceedance(result: Result, ax: Any = None) -> Any:
 def leave_one_out(result: Result, ax: Any = None) -> Any:
     """Each run's output against its prediction from the other runs, with 95% bars."""
     ax, y = _axes(ax, result, needs_surrogate=True), result.design.y
-    _further.evidence_of(result, "this plot")
+    evidence_of(result, "this plot")
     residual, sd = map(np.asarray, result.surrogate.leave_one_out())
     ax.errorbar(y, y - residual, Z95 * sd, fmt="o", color=_BLUE, markersize=3, linewidth=0.8)
     finite = y[np.isfinite(y)]

@@ -18,7 +18,8 @@ FLOORS = (
     "_numerics _code_memory _keys _program _settings _status _problem _result",
     "inputs surrogate sampling estimators learning",
     "methods",
-    "_door _drivers _model _questions _gradients _further _anova _quantile_interval _replicate _progress benchmarks",
+    "_door _start _drivers _model _report _questions _gradients _progress benchmarks "
+    "_evidence _exceedance _sensitivities _anova _quantile_interval _replicate _summarise",
     "simulators cli plots _storage __main__ __init__",
 )
 FLOOR_OF = {room: floor for floor, rooms in enumerate(FLOORS) for room in rooms.split()}

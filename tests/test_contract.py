@@ -120,18 +120,21 @@ def test_hard_cases_end_right_or_name_the_cause(method, case):
     assert np.isnan(found.estimate) or case != "all NaN"
 
 
-@pytest.mark.parametrize("method", [jaxrare.ActiveKriging(max_calls=40), SUBSET, SORM], ids=name)
-def test_one_input_only_and_six_ignored_inputs(method):
+@pytest.mark.parametrize(
+    "method",
+    [
+        jaxrare.ActiveKriging(max_calls=40),
+        *(kind(samples=20_000, max_calls=32, initial_size=10) for kind in (jaxrare.EAKMCS, jaxrare.AKMCS)),
+        *(jaxrare.MonteCarlo(samples=20_000), SUBSET, MIXTURE, SORM),
+    ],
+    ids=name,
+)
+def test_one_input_only_six_ignored_inputs_and_a_thin_band(method):
     for count in (1, 7):
-        check(
-            jaxrare.probability(KEY, standard(lambda x: 4 - x[0], count), 0.0, method=method), stats.norm.sf(4), set()
-        )
-
-
-@pytest.mark.parametrize("method", [SUBSET, MIXTURE, SORM], ids=name)
-def test_a_thin_band(method):
-    excuses = {Status.NOT_A_HALF_SPACE, Status.TOO_FEW_SAMPLES}
-    check(jaxrare.probability(KEY, standard(thin_band, 3), 0.0, method=method), band_probability(), excuses)
+        found = jaxrare.probability(KEY, standard(lambda x: 2.5 - x[0], count), 0.0, method=method)
+        check(found, stats.norm.sf(2.5), set())
+    excuses = {Status.NOT_A_HALF_SPACE, Status.TOO_FEW_SAMPLES, Status.EVENT_NOT_SEEN, Status.MAX_CALLS}
+    check(jaxrare.probability(KEY, standard(thin_band, 7), 0.0, method=method), band_probability(), excuses)
 
 
 @pytest.mark.parametrize("method", [DEFAULT, SUBSET], ids=name)

@@ -1,16 +1,12 @@
-import jax
-import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import openturns as ot
 import pytest
-from common import KEY, QEAK, holds, plane, standard
+from common import KEY, normals, plane, standard
 from scipy import stats
 
 import jaxrare
-from jaxrare import Status, benchmarks, plots
-from jaxrare.methods._base import Task
-from jaxrare.methods._survey import Survey
-from jaxrare.surrogate._emulator import Prediction
+from jaxrare import benchmarks, plots
 
 
 def test_form_and_sorm_agree_with_openturns():
@@ -63,45 +59,12 @@ def test_exceedance_reads_other_levels_from_the_same_runs():
         jaxrare.sensitivities(found)
 
 
-def test_qeak_estimates_q_ref_and_is_free_of_units():
-    case = benchmarks.single_region()
-
-    def model(x, factor):
-        return factor * case.problem.model(x)
-
-    for factor in (1e-9, 1.0, 1e9):
-        found = jaxrare.quantile(KEY, standard(model, params=factor), case.probability, method=QEAK)
-        assert found.converged and holds(found, 0.0) and abs(found.estimate) < 0.005 * factor * case.sd
-        assert found.details["q_ref"] == pytest.approx(factor * case.sd, rel=0.05) and "estimated" in str(found)
-    with pytest.warns(jaxrare.ConvergenceWarning, match="PLATEAU"):
-        assert jaxrare.quantile(KEY, standard(lambda x: 4.2), 1e-6, method=QEAK).estimate == 4.2
-
-
-@pytest.mark.parametrize("spacing", ["linear", "linear-alpha", "linear-k"])
-def test_qeak_thresholds_follow_the_papers_equations(spacing):
-    """On a surrogate with a standard normal mean and an sd of 0.05 they have closed forms."""
-    mean, estimate = stats.norm.ppf((np.arange(100_000) + 0.5) / 100_000), stats.norm.ppf(0.1)
-    task = Task("quantile", True, None, 0.1, 1.0, jnp.array(0))
-    survey = Survey(task, 0.1, None, KEY, 0 * mean, Prediction(mean, 0.05 + 0 * mean, np.inf + mean))
-    expected = estimate + np.linspace(-0.15, 0.15, 5)
-    if spacing == "linear-alpha":
-        expected = stats.norm.ppf(np.linspace(*stats.norm.cdf(expected[[0, -1]]), 5))
-    expected[2] = estimate
-    found = jaxrare.QeAKMCS(thresholds=5, spacing=spacing)._thresholds(KEY, survey, jnp.array(estimate))
-    np.testing.assert_allclose(found, expected, atol=2e-4)
-
-
-def test_a_mixture_estimate_and_running_on_past_the_stop():
-    case = benchmarks.single_region()
-    method = jaxrare.EAKMCS(samples=50_000, density="mixture", stop="conservative", run_on=True, max_calls=40)
-    found = jaxrare.probability(KEY, case.problem, 0.0, method=method)
-    assert found.converged and holds(found, case.probability) and found.details["cov"] < 0.01
-    assert found.calls == 40 and found.history["passed"][-2:].all()
-
-
-def test_batch_ak_mcs_finds_a_moderate_quantile():
-    case = benchmarks.four_branch(0.0)
-    method = jaxrare.AKMCS(samples=50_000, batch=6, max_calls=80, tolerance=0.2)
-    found = jaxrare.quantile(KEY, case.problem, case.probability, method=method)
-    assert found.status == Status.CONVERGED and holds(found, 0.0)
-    assert (np.diff(found.history["calls"]) <= 6).all() and jax.numpy.ptp(found.interval) < 0.3
+def test_inputs_that_are_code_come_back_with_the_problem(tmp_path):
+    inputs = [*normals(1), jaxrare.Conditional(lambda x: dist.Normal(x[0], 1.0))]
+    problem = jaxrare.Problem(lambda x: x[1], inputs)
+    found = jaxrare.probability(KEY, problem, -4.0, method=jaxrare.FORM())
+    jaxrare.save(found, tmp_path / "saved")
+    with pytest.raises(ValueError, match="problem=problem"):
+        jaxrare.sensitivities(jaxrare.load(tmp_path / "saved"))
+    slope = jaxrare.sensitivities(jaxrare.load(tmp_path / "saved", problem=problem)).derivatives[0]["loc"]
+    assert slope == pytest.approx(-stats.norm.pdf(-4, scale=2**0.5), rel=1e-3)

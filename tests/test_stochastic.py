@@ -83,6 +83,20 @@ def test_the_papers_example_has_the_known_normaliser_widths_and_coverage():
     ).all()
 
 
+def test_the_contract_holds_for_a_stochastic_model_too():
+    def ask(key, side=1):
+        problem = jaxrare.StochasticProblem(
+            lambda key, x: side * (x[0] + jax.random.normal(key)), normals(1), tail="upper" if side > 0 else "lower"
+        )
+        method = StochasticIS(samples=2000, exceedance=lambda x, level: ndtr(x[0] - side * level))
+        return jaxrare.quantile(key, problem, 1e-3, method=method)
+
+    for side in 1, -1:
+        assert holds(ask(KEY, side), side * 2**0.5 * stats.norm.isf(1e-3))
+    both = jax.jit(jax.vmap(ask))(jnp.stack([KEY, KEY]))
+    np.testing.assert_allclose(both.estimate, [ask(KEY).estimate] * 2)
+
+
 def test_the_metamodel_recovers_a_gev_law():
     u = np.linspace(-3, 3, 3000)[:, None]
     law = stats.genextreme(0.15, 50 + 10 * np.sin(u[:, 0]), np.exp(0.3 * u[:, 0]))

@@ -1,12 +1,15 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 import tinygp
 from scipy import optimize, special
 from tinygp import kernels
 
+from jaxrare.inputs import input_map
 from jaxrare.surrogate import Kriging
+from jaxrare.surrogate._chart import Axes, Data
 from jaxrare.surrogate._correlation import blend_polynomial, correlation
 from jaxrare.surrogate._likelihood import negative_log_likelihood
 from jaxrare.surrogate._warp import Warp
@@ -75,6 +78,17 @@ def test_leave_one_out_matches_leaving_one_out():
         np.testing.assert_allclose(
             [Y[row] - residuals[row], sds[row] ** 2], [twin.mean[0], twin.variance[0]], rtol=1e-4
         )
+
+
+def test_leave_one_out_chooses_the_coordinates_in_which_the_model_is_simple():
+    inputs, u = input_map([dist.LogNormal(0.0, 1.5)] * 2), 1.5 * RNG.normal(size=(24, 2))
+
+    @jax.jit
+    def choice(y):
+        return SIMPLE._refit(KEY, Data(inputs, Axes.of(inputs), u, y, np.ones(24, bool)), SIMPLE._first_fit(2)).choice
+
+    chosen = [SIMPLE.coordinates[choice(points.sum(axis=1))] for points in (u, inputs.to_physical(u))]
+    assert chosen == ["standard", "physical"]
 
 
 def test_padding_changes_no_value_and_no_gradient():

@@ -2,12 +2,8 @@
 
 import contextlib
 import dataclasses
-import importlib
 import multiprocessing
-import os
 import shutil
-import sys
-import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
@@ -19,11 +15,11 @@ from jax import Array
 import jaxrare
 from jaxrare._door import checked_level
 from jaxrare._settings import require_count
+from jaxrare.cli._python_model import PythonModel, end_with_parent
 from jaxrare.cli._section import Section
 from jaxrare.cli._study_inputs import read_correlation, read_inputs
 from jaxrare.methods._base import Method
 from jaxrare.simulators._command import Command
-from jaxrare.simulators._signature import file_digest, signature
 
 VERSION = 1
 _METHODS = (
@@ -31,40 +27,6 @@ _METHODS = (
     *("MonteCarlo", "ImportanceSampling", "SubsetSimulation", "FORM", "SORM"),
 )
 _COMMAND_KEYS = {"template": str, "output": str, "pattern": str, "timeout": float, "retries": int}
-
-
-@dataclasses.dataclass(frozen=True)
-class _PythonModel:
-    """A function known by name, so that any worker which sees the study's folder can load it."""
-
-    folder: str
-    name: str
-
-    def load(self) -> Callable[..., Any]:
-        if self.folder not in sys.path:
-            sys.path.insert(0, self.folder)
-        jax.config.update("jax_enable_x64", True)  # in a worker too, should the model use JAX
-        return getattr(self._module(), self.name.partition(":")[2])
-
-    def _module(self) -> Any:
-        return importlib.import_module(self.name.partition(":")[0].removesuffix(".py"))
-
-    def __call__(self, *arguments: Any) -> Any:
-        return self.load()(*arguments)
-
-    def _signature(self) -> str:
-        own, source = signature(self.load()), getattr(self._module(), "__file__", None)
-        return own + (file_digest(source) if source else "")
-
-
-def _end_with_parent() -> None:
-    """A pool's worker would outlive a study that is killed."""
-
-    def watch() -> None:
-        multiprocessing.parent_process().join()  # type: ignore[union-attr]
-        os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
 
 
 class StudyFile:
@@ -119,7 +81,7 @@ class StudyFile:
         section, folder = self._model, self.path.parent.absolute()
         if section.one_of("command", "python") == "python":
             section.allow("python", "stochastic")
-            model = _PythonModel(str(folder), section.get("python", str))
+            model = PythonModel(str(folder), section.get("python", str))
             try:
                 model.load()
             except (Exception, SystemExit) as error:
@@ -149,7 +111,7 @@ class StudyFile:
         if self._uses_dask():
             pool = self._dask_client()
         elif workers > 1 and "python" in self._model:
-            pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _end_with_parent)
+            pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), end_with_parent)
         elif workers > 1:
             pool = ThreadPoolExecutor(workers)
         with pool as executor:

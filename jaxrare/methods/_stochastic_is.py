@@ -18,7 +18,7 @@ from jaxrare._settings import require_choice
 from jaxrare._status import Status
 from jaxrare.estimators._intervals import METHODS, lower_quantile_interval
 from jaxrare.methods._base import Batch, Method, Outcome, Runs, Stage, Task, first_status
-from jaxrare.methods._importance import Draw, OneDraw
+from jaxrare.methods._monte_carlo import Draw, OneDraw
 from jaxrare.methods._sample import WeightedRuns
 from jaxrare.sampling import latin_hypercube
 from jaxrare.sampling._rejection import Quadrature, draw_tilted

@@ -13,9 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare import _drivers
-from jaxrare._door import Question, report, with_earlier_runs
+from jaxrare._door import Question
 from jaxrare._numerics import as_float, as_int
+from jaxrare._report import report
 from jaxrare._result import Result
+from jaxrare._start import with_earlier_runs
 from jaxrare._status import Status
 from jaxrare.methods._base import Outcome
 from jaxrare.methods._loop import MAX_CALLS
@@ -47,7 +49,7 @@ class Session:
         earlier = list(self._journal.runs.values())[: self._inherited] if asked.method._learns else []
         if earlier:
             x, y = np.array([run.point.x for run in earlier]), np.array([run.y for run in earlier])
-            runs = with_earlier_runs(asked, x, y)
+            runs = with_earlier_runs(asked.runs, asked.method, asked.task, x, y)
         self._told = {run.point.key: run.y for run in earlier}
         self._steps = _drivers.steps(asked.method, asked.key, asked.task, runs)
         self._send(None)

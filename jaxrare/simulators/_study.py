@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxrare._door import as_points, warn_if_unconverged
 from jaxrare._problem import Inputs, Problem, Simulator, StochasticProblem, as_argument
 from jaxrare._questions import pose_outside_jax
+from jaxrare._report import warn_if_unconverged
 from jaxrare._result import Result
+from jaxrare._start import as_points
 from jaxrare.methods._base import Method
 from jaxrare.simulators._journal import Point, Run
 from jaxrare.simulators._session import Session, journal_of

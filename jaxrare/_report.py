@@ -1,0 +1,81 @@
+"""From a method's outcome to the user's `Result`."""
+
+import warnings
+from dataclasses import replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtr
+
+from jaxrare._door import Question
+from jaxrare._numerics import as_int, is_traced
+from jaxrare._result import ConvergenceWarning, Design, Result
+from jaxrare._status import Status
+from jaxrare.methods._base import NEGLIGIBLE, Outcome, Runs, Task, first_status
+
+_Labels = tuple[str, str, str, str, tuple[str, ...] | None]
+
+
+def report(asked: Question, outcome: Outcome, runs: Runs) -> Result:
+    problem = asked.problem
+    labels = asked.task.question, asked.label, problem.tail, problem.on_failure, problem._names
+    return _result(labels, asked.level, asked.task, asked.valid, outcome, runs)
+
+
+@partial(jax.jit, static_argnums=0)
+def _result(labels: _Labels, level: Array, task: Task, valid: Array, outcome: Outcome, runs: Runs) -> Result:
+    rarity = task.level if task.is_quantile else outcome.estimate
+    out_of_reach = ndtr(-task.inputs._reach()) > NEGLIGIBLE * rarity
+    answered = (outcome.status == Status.CONVERGED) | (outcome.status == Status.EVENT_NOT_SEEN)
+    status = first_status(
+        (~valid, Status.INVALID_ARGUMENT),
+        ((runs.size > 0) & (runs.failed.sum() == runs.size), Status.ALL_CALLS_FAILED),
+        (answered & ~jnp.isfinite(outcome.estimate), Status.NUMERICAL_BREAKDOWN),
+        (out_of_reach & (answered | (outcome.status == Status.PLATEAU)), Status.TAIL_OUT_OF_REACH),
+        otherwise=outcome.status,
+    )
+    void = jnp.isin(status, as_int([Status.INVALID_ARGUMENT, Status.ALL_CALLS_FAILED, Status.NUMERICAL_BREAKDOWN]))
+
+    def turned_back(estimate: Array, interval: Array) -> dict[str, Array]:
+        if task.is_quantile:
+            estimate, interval = (
+                task.sign * estimate,
+                jnp.where(task.sign > 0, interval, -interval[..., ::-1]),
+            )
+        poison = jnp.where(void, jnp.nan, 1)  # a factor, so that derivatives are NaN too
+        return {"estimate": poison * estimate, "interval": poison * interval}
+
+    answer = turned_back(outcome.estimate, outcome.interval)
+    history = outcome.history or {
+        "calls": runs.calls[None],
+        "estimate": outcome.estimate[None],
+        "interval": outcome.interval[None],
+    }
+    design = Design(jnp.where(runs.used[:, None], task.inputs.to_physical(runs.u), jnp.nan), task.sign * runs.y)
+    return Result(
+        *labels,
+        level=level,
+        estimate=answer["estimate"],
+        interval=answer["interval"],
+        calls=runs.calls,
+        failed_calls=as_int(runs.failed.sum()),
+        iterations=runs.iterations,
+        status=status,
+        details=outcome.details,
+        _design=design,
+        _size=runs.size,
+        _history=history | turned_back(history["estimate"], history["interval"]),
+        _task=replace(task, guide=None),
+        _evidence=outcome.evidence,
+    )
+
+
+def warn_if_unconverged(question: str, status: Array, stacklevel: int) -> None:
+    if not is_traced(status) and (found := Status(int(status))) != Status.CONVERGED:
+        warnings.warn(
+            f"The {question} is not converged ({found.name}). {found.message}",
+            ConvergenceWarning,
+            stacklevel + 1,
+        )

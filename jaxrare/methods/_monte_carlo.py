@@ -1,0 +1,68 @@
+"""Monte Carlo, and the one batch of weighted runs that importance sampling shares with it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrare._numerics import as_int
+from jaxrare._status import Status
+from jaxrare.methods._base import Batch, Method, Outcome, Runs, Task
+from jaxrare.methods._sample import WeightedRuns
+from jaxrare.sampling import Isotropic
+from jaxrare.sampling._densities import Density
+
+
+class Draw(NamedTuple):
+    batch: Batch
+    status: Array
+    log_weights: Array
+    y: Array
+
+    @classmethod
+    def of(cls, u: Array, log_weights: Array) -> "Draw":
+        return cls(Batch(u), as_int(Status.RUNNING), log_weights, jnp.zeros(len(u)) + jnp.nan)
+
+    def weighted(self) -> WeightedRuns:
+        return WeightedRuns.independent(self.batch.u, self.y, self.log_weights)
+
+
+class OneDraw(Method):
+    """One batch of independent, weighted runs."""
+
+    samples: int = 100_000
+
+    def __post_init__(self) -> None:
+        self._require_counts("samples", least=2, most=10**9)
+
+    def _density(self, key: Array, task: Task, runs: Runs, earlier: tuple[Any, ...]) -> Density:
+        raise NotImplementedError
+
+    def _most_calls(self, task: Task) -> int:
+        return self.samples
+
+    def _init(self, key: Array, task: Task, runs: Runs, earlier: tuple[Any, ...]) -> Draw:
+        density_key, draw_key = jax.random.split(key)
+        return Draw.of(*self._density(density_key, task, runs, earlier).sample(draw_key, self.samples))
+
+    def _tell(self, task: Task, state: Draw, runs: Runs, y: Array, *derivatives: Array) -> Draw:
+        return state._replace(status=as_int(Status.CONVERGED), y=y)
+
+    def _finish(self, task: Task, states: tuple[Any, ...], runs: Runs) -> Outcome:
+        return states[-1].weighted().outcome(task)
+
+
+class MonteCarlo(OneDraw):
+    """Plain Monte Carlo: no assumption about the model, and a CoV of 1 / sqrt(samples * probability).
+
+    Args:
+        samples: calls of the model.
+    """
+
+    _takes_noise = True
+
+    samples: int = 10**6
+
+    def _density(self, key: Array, task: Task, runs: Runs, earlier: tuple[Any, ...]) -> Density:
+        return Isotropic(task.dimension)

@@ -1,0 +1,106 @@
+from types import SimpleNamespace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from common import DEFAULT, KEY, QEAK, holds, plane, standard
+from scipy import stats
+
+import jaxrare
+from jaxrare import Status, benchmarks
+from jaxrare.methods._base import Task
+from jaxrare.methods._loop import Step
+from jaxrare.methods._survey import Survey
+from jaxrare.surrogate._emulator import Prediction
+
+
+def test_qeak_estimates_q_ref_and_is_free_of_units():
+    case = benchmarks.single_region()
+
+    def model(x, factor):
+        return factor * case.problem.model(x)
+
+    for factor in (1e-9, 1.0, 1e9):
+        found = jaxrare.quantile(KEY, standard(model, params=factor), case.probability, method=QEAK)
+        assert found.converged and holds(found, 0.0) and abs(found.estimate) < 0.005 * factor * case.sd
+        assert found.details["q_ref"] == pytest.approx(factor * case.sd, rel=0.05) and "estimated" in str(found)
+    with pytest.warns(jaxrare.ConvergenceWarning, match="PLATEAU"):
+        assert jaxrare.quantile(KEY, standard(lambda x: 4.2), 1e-6, method=QEAK).estimate == 4.2
+
+
+@pytest.mark.parametrize("spacing", ["linear", "linear-alpha", "linear-k"])
+def test_qeak_thresholds_follow_the_papers_equations(spacing):
+    """On a surrogate with a standard normal mean and an sd of 0.05 they have closed forms."""
+    mean, estimate = stats.norm.ppf((np.arange(100_000) + 0.5) / 100_000), stats.norm.ppf(0.1)
+    task = Task("quantile", True, None, 0.1, 1.0, jnp.array(0))
+    survey = Survey(task, 0.1, None, KEY, 0 * mean, Prediction(mean, 0.05 + 0 * mean, np.inf + mean))
+    expected = estimate + np.linspace(-0.15, 0.15, 5)
+    if spacing == "linear-alpha":
+        expected = stats.norm.ppf(np.linspace(*stats.norm.cdf(expected[[0, -1]]), 5))
+    expected[2] = estimate
+    found = jaxrare.QeAKMCS(thresholds=5, spacing=spacing)._thresholds(KEY, survey, jnp.array(estimate))
+    np.testing.assert_allclose(found, expected, atol=2e-4)
+
+
+def test_a_mixture_estimate_and_running_on_past_the_stop():
+    case = benchmarks.single_region()
+    method = jaxrare.EAKMCS(samples=50_000, density="mixture", stop="conservative", run_on=True, max_calls=40)
+    found = jaxrare.probability(KEY, case.problem, 0.0, method=method)
+    assert found.converged and holds(found, case.probability) and found.details["cov"] < 0.01
+    assert found.calls == 40 and found.history["passed"][-2:].all()
+
+
+def test_batch_ak_mcs_finds_a_moderate_quantile():
+    case = benchmarks.four_branch(0.0)
+    method = jaxrare.AKMCS(samples=50_000, batch=6, max_calls=80, tolerance=0.2)
+    found = jaxrare.quantile(KEY, case.problem, case.probability, method=method)
+    assert found.status == Status.CONVERGED and holds(found, 0.0)
+    assert (np.diff(found.history["calls"]) <= 6).all() and jax.numpy.ptp(found.interval) < 0.3
+
+
+def test_qeak_takes_a_mixture_and_the_users_q_ref():
+    case = benchmarks.single_region()
+    method = jaxrare.QeAKMCS(samples=20_000, max_calls=32, density="mixture", q_ref=case.sd)
+    found = jaxrare.quantile(KEY, case.problem, case.probability, method=method)
+    assert found.converged and holds(found, 0.0) and found.details["cov"] < 0.015
+    assert found.details["q_ref"] == case.sd and "estimated" not in str(found)
+
+
+def test_eak_finds_the_event_point_by_point_from_the_unfavourable_design():
+    method = jaxrare.EAKMCS(samples=20_000, max_calls=32, batch=1, stop="basic", initial_tail=1e-2)
+    found = jaxrare.probability(KEY, standard(plane), -4.5, method=method)
+    assert found.design.y[:10].min() > -4.5 and found.iterations == found.calls - 9
+    assert found.converged and holds(found, stats.norm.cdf(-4.5))
+
+
+def test_eak_tunes_gamma_on_the_event_or_its_upper_bound_or_takes_the_default():
+    """For a half-space at distance b in two inputs, the best gamma is close to b / sqrt(2)."""
+
+    @jax.jit
+    def tuned(distance, sd):
+        def predict(u, _):
+            return Prediction(distance - u[:, 0], jnp.full(len(u), sd), jnp.full(len(u), jnp.inf))
+
+        emulator = SimpleNamespace(predict=predict, warp=SimpleNamespace(forward=lambda y: y))
+        task = Task("probability", True, SimpleNamespace(dimension=2), 0.0, 1.0, jnp.array(0))
+        return jaxrare.EAKMCS(scale_samples=50_000)._tuned_scale(KEY, Step(task, None, emulator, KEY, None))
+
+    assert tuned(5.0, 1.0) == pytest.approx(5 / 2**0.5, abs=0.6)
+    assert tuned(62.0, 20.0) == pytest.approx(2 / 2**0.5, abs=0.4)  # only the mean less 3 sd comes within reach
+    assert tuned(62.0, 1.0) == 2.5
+
+
+def test_a_larger_budget_goes_on_from_one_that_ran_out():
+    case = benchmarks.four_branch()
+    with pytest.warns(jaxrare.ConvergenceWarning, match="MAX_CALLS"):
+        short = jaxrare.quantile(KEY, case.problem, case.probability, method=QEAK)
+    found = jaxrare.quantile(KEY, case.problem, case.probability, method=DEFAULT, start=short)
+    assert found.converged and holds(found, case.threshold) and found.calls > short.calls == 40
+    np.testing.assert_allclose(found.design.y[:40], short.design.y, atol=1e-12)
+
+
+def test_a_terminal_shows_progress(monkeypatch, capsys):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    jaxrare.quantile(KEY, standard(plane), 1e-4, method=QEAK)
+    assert "QeAKMCS: 0 calls" in capsys.readouterr().err
