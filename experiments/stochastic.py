@@ -70,11 +70,11 @@ def fitted(seeds):
 
 def wind(seeds):
     alphas = 1 / 1000, 1 / 3000, 1 / 5000
-    compare("STAND-IN turbine, 600 + 30,000 runs", WIND, benchmarks.wind_turbine, alphas, 30_000, seeds or 100)
+    compare("STAND-IN turbine, 600 + 30,000 runs", WIND, benchmarks.wind_turbine, alphas, 30_000, seeds or 500)
 
 
 if __name__ == "__main__":
     parts = {"speed": speed, "fitted": fitted, "wind": wind}
-    options = arguments(__doc__, parts, "300 for the example and 100 for the turbine")
+    options = arguments(__doc__, parts, "300 for the example and 500 for the turbine")
     for part in options.parts:
         parts[part](options.seeds)

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from experiments._harness import accuracy, ask, figures, stored_runs
 from paper_repro import _figures
-from paper_repro._runs import at_stop, default_runs, histories, single_run
-from paper_repro._tables import Statistic, parse, row
+from paper_repro._runs import at_stop, default_runs, histories, single_run, sized
+from paper_repro._tables import Statistic, parse, row, section
 
 LABELS = "calls", "iterations", "mean estimate", "CoV", "mean error", "mean sampling CoV"
 
@@ -53,6 +54,24 @@ class Experiment(NamedTuple):
 
     def seeds(self, options):
         return f"{len(self.runs(options)['calls'])} seeds"
+
+    def causes(self, variants, options):
+        """The calls under one change of the settings at a time."""
+        rows, study = [], f"{type(self.method).__name__}-causes"
+        for name, changes in ({"Table 1": {}} | variants).items():
+            method = sized(replace(self.method, samples=200_000, run_on=False, max_calls=500, **changes), options)
+
+            def run(key, method=method):
+                found = ask(self.question, key, self.case, method)
+                return figures(found) | {"first": found.history["calls"][np.argmax(found.history["passed"])]}
+
+            runs = stored_runs(study, f"{self.name} {name.partition(' (')[0]}", run, 10, options)
+            errors = Statistic.mean(accuracy(self.question, self.case, runs)[0])
+            calls = [Statistic.mean(runs[column]).like("") for column in ("calls", "first")]
+            rows.append([name, errors.seeds, *calls, errors.like("%")])
+        note = f"One change at a time, at 2e5 samples. The paper has {self.printed.split()[0]} calls."
+        header = ["variant", "seeds", "calls", "calls to the first pass", "mean error"]
+        return section(f"Why {self.name} takes more calls", rows, note, header)
 
     def figure(self, title, options):
         plane = len(self.case.problem.inputs) == 2

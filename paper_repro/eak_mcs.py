@@ -137,11 +137,23 @@ def unfavourable(number, item, calls, options):
     return _figures.picture(axes, title, f"{note}, and {errors[-1]:.1%} at the end, at {found.calls} calls.", options)
 
 
+VARIANTS = {
+    "outputs centred (a constant trend)": {"surrogate": Kriging()},
+    "a margin of 2 sd (as in QeAK-MCS)": {"margin_sigmas": 2.0},
+    "candidates within radius 7.5": {"max_radius": 7.5},
+}
+
+
+def causes(options):
+    return "\n\n".join(item.causes(VARIANTS, options) for item in (FOUR, BEAM))
+
+
 FIFTY_SEEDS = SINGLE, FOUR, BEAM, OSCILLATOR
 ITEMS = {
     **{f"eak-table-{number}": partial(table, number, item) for number, item in enumerate(FIFTY_SEEDS, 5)},
     "eak-table-9": partial(table_8d, 9, "borehole 1e-8", "199 21 8.978e-9 3.0e-3"),
     "eak-table-10": partial(table_8d, 10, "damped oscillator", "595 49 3.870e-7 3.4e-3"),
+    "eak-causes": causes,
     "eak-figure-1": partial(refinement, 1, 8),
     "eak-figure-2": partial(refinement, 2, 64),
     **{f"eak-figure-{n}": partial(item.figure, f"Figure {n}: {item.name}") for n, item in enumerate(FIFTY_SEEDS, 3)},

@@ -7,13 +7,12 @@ import jax
 import numpy as np
 
 import jaxrare
-from experiments._harness import accuracy, ask, figures, stored_runs
 from jaxrare import benchmarks, estimators, sampling
 from jaxrare.surrogate import Kriging
 from paper_repro import _figures
 from paper_repro._families import Experiment
-from paper_repro._runs import KEY, outputs, single_run, sized
-from paper_repro._tables import Statistic, quoted, section
+from paper_repro._runs import KEY, outputs, single_run
+from paper_repro._tables import quoted, section
 
 SEE_CAUSES = "the paper seems to have used gamma 2 (see below)"
 
@@ -60,7 +59,6 @@ def table_8(options):
 
 
 VARIANTS = {
-    "Table 1": {},
     "gamma 2 (Eq. 39 gives 2.31)": {"scale": 2.0},
     "outputs centred (a constant trend)": {"surrogate": Kriging()},
     "one start of the optimiser": {"surrogate": Kriging(trend="zero", starts=1)},
@@ -83,24 +81,6 @@ def scales(options):
         rows.append([item.name, item.printed.split()[-1], f"{ours[0]} (gamma {rule:.2f})", ours[1]])
     note = "The sampling CoV depends on gamma and on the true event, and hardly on the surrogate."
     return section("Which gamma the tables used", rows, note, ["problem", "paper", "by Eq. 39", "with gamma 2"])
-
-
-def causes(options):
-    rows = []
-    for name, changes in VARIANTS.items():
-        method = sized(replace(FOUR.method, samples=200_000, **changes), options)
-
-        def run(key, method=method):
-            found = ask("quantile", key, FOUR.case, method)
-            return figures(found) | {"first": found.history["calls"][np.argmax(found.history["passed"])]}
-
-        runs = stored_runs("causes", name.partition(" (")[0], run, 10, options)
-        errors = Statistic.mean(accuracy("quantile", FOUR.case, runs)[0])
-        calls = [Statistic.mean(runs[column]).like("") for column in ("calls", "first")]
-        rows.append([name, errors.seeds, *calls, errors.like("%")])
-    note = "One change at a time, at 2e5 samples. The paper has 98.4 calls. See docs/papers.md for what follows."
-    header = ["variant", "seeds", "calls", "calls to the first pass", "mean error"]
-    return section("Why four-branch takes more calls", rows, note, header)
 
 
 @cache
@@ -152,7 +132,7 @@ ITEMS = {
     **{f"qeak-table-{n}": partial(table, n, item) for n, item in {2: SINGLE, 3: FOUR, 4: BEAM, 6: OSCILLATOR}.items()},
     "qeak-table-8": table_8,
     "qeak-gamma": scales,
-    "qeak-causes": causes,
+    "qeak-causes": partial(FOUR.causes, VARIANTS),
     **{f"qeak-figure-{index + 1}": partial(refinement, index) for index in range(3)},
     "qeak-figure-4": update,
     **{
