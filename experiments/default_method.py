@@ -62,7 +62,7 @@ def hard(part, options):
             def run(key, question=question, case=case, truth=truth):
                 return figures(ask(question, key, case, jaxrare.ActiveKriging(), truth))
 
-            if runs := stored_runs(part, f"{question}, {name}", run, 5, options):
+            if runs := stored_runs(part, f"{question}, {name}", run, 3, options):
                 found = (
                     runs["estimate"]
                     if question == "probability"
@@ -81,6 +81,6 @@ def hard(part, options):
 
 if __name__ == "__main__":
     parts = {"default": papers, "batches": papers, "tuning": hard, "held-out": hard}
-    options = arguments(__doc__, parts, "50, and 5 on the harder problems")
+    options = arguments(__doc__, parts, "50, and 3 on the harder problems")
     for part in options.parts:
         parts[part](part, options)

@@ -10,6 +10,7 @@ from scipy import stats
 
 import jaxrare
 from jaxrare import Status, benchmarks, plots
+from jaxrare.learning._probes import find_leads, steps_inwards
 
 BEAM = benchmarks.cantilever()
 
@@ -49,6 +50,15 @@ def test_a_round_region_beyond_a_plateau_is_found():
     found = probability(lambda x: jnp.minimum(jnp.minimum(4 - x[0], 3), jnp.sum((x - centre) ** 2) - 2.4**2))
     assert holds(found, stats.norm.sf(4) + stats.ncx2.cdf(2.4**2, 2, centre @ centre))
     assert found.interval[1] > 2 * stats.norm.sf(4)
+
+
+def test_a_run_in_the_event_is_a_lead_unless_a_mode_or_a_nearer_run_explains_it():
+    u = np.array([[4.1, 0.0], [6.0, 6.0], [-4.0, -4.0], [-6.0, -6.0], [-2.0, 4.3], [0.0, -9.0]])
+    modes, reach = np.array([[4.2, 0.0], [0.0, 0.0]]), 4.5
+    leads = find_leads(u, np.arange(6) < 5, modes, reach)
+    assert leads.tolist() == [False, False, True, False, True, False]
+    steps, gains = steps_inwards(KEY, u, leads & (np.arange(6) == 2), modes, reach)
+    np.testing.assert_allclose(gains, 1 - np.linalg.norm(steps, axis=1) / 32**0.5, atol=1e-12)
 
 
 def test_units_do_not_matter(beam):

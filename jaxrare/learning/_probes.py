@@ -30,16 +30,42 @@ def _is_far(u: Array, reach: Array) -> Array:
     return (jnp.linalg.norm(u, axis=1) > jnp.sqrt(reach**2 + u.shape[1]) + 0.5) | (jnp.abs(u).max(axis=1) > reach)
 
 
-def unchecked_rays(u: Array, in_event: Array, reach: Array) -> Array:
-    """Points at ``reach`` on the way to far runs in the event that no known mode explains. The other rows are 0.
+def _behind(points: Array, runs: Array) -> Array:
+    """Whether each point lies about beyond the plane through each run that faces the origin. Not for runs of zeros."""
+    return points @ runs.T > 0.8 * jnp.sum(runs**2, axis=1)
+
+
+def find_leads(u: Array, in_event: Array, modes: Array, reach: Array) -> Array:
+    """The runs in the event that no nearer one explains, and that lie far out or apart from the known ``modes``."""
+    radius = jnp.linalg.norm(u, axis=1)
+    explained = jnp.any(_behind(u, u) & in_event & (radius < radius[:, None]), axis=1)
+    apart = (radius > reach) & ~_behind(u, modes).any(axis=1)
+    return in_event & ~explained & (_is_far(u, reach) | apart)
+
+
+def steps_inwards(key: Array, u: Array, leads: Array, modes: Array, reach: Array) -> tuple[Array, Array]:
+    """Points about the leads, and by what share of its radius each is nearer to the origin than its lead.
+
+    Running the one that is expected to gain most, again and again, walks down to the lead's design point.
+    """
+    normal_key, uniform_key = jax.random.split(key)
+    pick, opening, depth = jax.random.uniform(uniform_key, (3, _COUNT, 1))
+    tips = u[draw_index(pick[:, 0], leads + 1e-9)]
+    radius = jnp.linalg.norm(tips, axis=1, keepdims=True)
+    directions = _unit(_unit(tips) + opening * _unit(jax.random.normal(normal_key, tips.shape)))
+    points = directions * (reach + depth * (radius - reach))
+    known = _behind(points, modes).any(axis=1)
+    return points, jnp.where(leads.any() & ~known, ((1 - depth) * (1 - reach / radius))[:, 0], 0)
+
+
+def unchecked_rays(u: Array, in_event: Array, leads: Array, reach: Array) -> Array:
+    """Points at ``reach`` on the way to the leads. The other rows are 0.
 
     A rounded region can reach in between runs that rule out every half-space, so only a run in front of it will do.
     """
-    radius, far = jnp.linalg.norm(u, axis=1), _is_far(u, reach)
-    cosines = _unit(u) @ _unit(u).T
-    explains = (in_event & ~far) & (radius[:, None] * cosines > 0.8 * radius)
-    guards = (~in_event & (radius > 0.95 * reach)) & (cosines > 0.97)
-    unchecked = in_event & far & ~jnp.any(explains | guards, axis=1)
+    radius = jnp.linalg.norm(u, axis=1)
+    guards = (~in_event & (radius > 0.95 * reach)) & (_unit(u) @ _unit(u).T > 0.97)
+    unchecked = leads & ~guards.any(axis=1)
     _, nearest = lax.top_k(jnp.where(unchecked, -radius, -jnp.inf), min(_RAYS, len(u)))
     return reach * _unit(u[nearest]) * unchecked[nearest, None]
 
@@ -51,19 +77,19 @@ def shows_plateau(u: Array, y: Array, threshold: Array, reach: Array) -> Array:
     return (level.sum() >= 2) & jnp.any(level & (jnp.abs(u).max(axis=1) < 0.9 * reach))
 
 
-def hypotheses(key: Array, u: Array, in_event: Array, reach: Array, ball_weight: Array) -> tuple[Array, Array, Array]:
+def hypotheses(key: Array, u: Array, leads: Array, reach: Array, ball_weight: Array) -> tuple[Array, Array, Array]:
     """Regions a.u + b |u|^2 > reach as rows (a, b), their weights, and candidate runs to test them with.
 
-    The half-spaces' directions are random ones, the inputs' axes, and cones about runs that met the event far out.
-    A smooth surrogate takes such a run for a remote bump, when it may be the tip of a mode that reaches much nearer.
+    The half-spaces' directions are random ones, the inputs' axes, and cones about the leads.
+    A smooth surrogate takes a lead for a remote bump, when it may be the tip of a mode that reaches much nearer.
     """
     dimension = u.shape[1]
     normal_key, uniform_key = jax.random.split(key)
     random, corners, sideways = jax.random.normal(normal_key, (3, _COUNT, dimension))
     pick, opening, stretch = jax.random.uniform(uniform_key, (3, _COUNT, 1))
 
-    radius, far = jnp.linalg.norm(u, axis=1), in_event & _is_far(u, reach)
-    tips = draw_index(pick[:, 0], jax.nn.softmax(jnp.where(far, -radius / 2, -1e9)))
+    radius = jnp.linalg.norm(u, axis=1)
+    tips = draw_index(pick[:, 0], jax.nn.softmax(jnp.where(leads, -radius / 2, -1e9)))
     towards = _unit(u[tips])
     cosine = jnp.minimum(reach / radius[tips, None], 1) ** opening
     cone = cosine * towards + jnp.sqrt(1 - cosine**2) * _unit(
@@ -74,7 +100,7 @@ def hypotheses(key: Array, u: Array, in_event: Array, reach: Array, ball_weight:
     weights = [
         jnp.full(_COUNT, 0.75 / _COUNT),
         jnp.full(len(axes), 0.25 / len(axes)),
-        jnp.full(_COUNT, 1 / _COUNT) * far.any(),
+        jnp.full(_COUNT, 3 / _COUNT) * leads.any(),
     ]
     candidates = jnp.vstack(
         [8 * corners, _unit(random[: _COUNT // 4]) * dimension**0.5, cone * dimension ** (stretch / 2)]

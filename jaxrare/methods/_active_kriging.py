@@ -1,22 +1,22 @@
 """The default method. docs/active-kriging.md explains it and gives its measured accuracy."""
 
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import ndtri
+from jax.scipy.special import ndtr, ndtri
 
 from jaxrare import estimators
 from jaxrare._numerics import Z95, as_float, as_int, ratio
 from jaxrare.learning._margin import Margin, draw_margin
-from jaxrare.learning._probes import choose_probes, hypotheses, shows_plateau, unchecked_rays
+from jaxrare.learning._probes import choose_probes, find_leads, hypotheses, shows_plateau, steps_inwards, unchecked_rays
 from jaxrare.methods._answer import Answer
 from jaxrare.methods._base import Batch, Method, Runs, Task
 from jaxrare.methods._loop import ActiveLearning, State, Step, Verdict, in_output_units
 from jaxrare.methods._survey import PLAUSIBLE_SIGMAS, RAREST, Survey, mixture_survey
-from jaxrare.sampling import latin_hypercube
+from jaxrare.sampling import Mixture, latin_hypercube
 from jaxrare.surrogate import Kriging
 from jaxrare.surrogate._emulator import Emulator
 
@@ -29,6 +29,7 @@ _LEAST_SURPRISE = 0.5
 _RUNS_PER_HYPERPARAMETER = 4.5  # with fewer, a lucky streak of good predictions is not believed
 _LARGEST_SURPRISE = 5.0
 _LEAST_GAIN = 0.012  # the share of hidden modes that a probe must rule out to be worth a run
+_LEAST_STEP = 0.04  # the share of its radius by which a run must be expected to bring a lead nearer
 
 
 class _Memory(NamedTuple):
@@ -164,7 +165,7 @@ class ActiveKriging(ActiveLearning):
         margin, change, sigmas = surrogate_bounds(key, step.emulator, survey, answer, self._final_size())
         spread, probability = jnp.abs(change).max(), answer.probability.estimate
         error = jnp.where(step.runs.is_flat | (probability + spread < RAREST), 0, spread / probability)
-        probes, count = self._probes(step, answer)
+        probes, count = self._probes(step, survey, answer)
         # Probes need to know how rare the event is, and roughly where it lies.
         ready = (error < 0.5) | (step.task.is_quantile & (step.runs.size >= step.task.dimension + 4))
         count = jnp.where(self.probe & ready, count, 0)
@@ -172,7 +173,7 @@ class ActiveKriging(ActiveLearning):
         sigmas = jnp.where(passed, sigmas, _unsettled(sigmas))
         return Verdict(passed, error, sigmas, {"inflation": step.emulator.inflation}, _Notes(margin, probes, count))
 
-    def _probes(self, step: Step, answer: Answer) -> tuple[Array, Array]:
+    def _probes(self, step: Step, survey: Survey, answer: Answer) -> tuple[Array, Array]:
         """Runs that would expose a hidden region holding a tenth of the probability."""
         task, runs, emulator, flat = step.task, step.runs, step.emulator, step.runs.is_flat
         known = task.level if task.is_quantile else jnp.where(flat, 0, answer.probability.estimate)
@@ -180,15 +181,21 @@ class ActiveKriging(ActiveLearning):
         guess = jnp.where(runs.size < task.dimension + 16, 1e-6, 1e-12)
         reach = -ndtri(0.1 * jnp.where(known > RAREST, known, guess))
         in_event = emulator.warp.forward(runs.y) < answer.threshold
+        mixture = cast(Mixture, survey.density)
+        modes = mixture.means * (mixture.shares > 0.02)[:, None]
+        leads = find_leads(runs.u, in_event, modes, reach)
         plateau = shows_plateau(runs.u, runs.y, emulator.warp.inverse(answer.threshold), reach)
-        regions, weights, candidates = hypotheses(step.study_key, runs.u, in_event, reach, plateau / _care(runs))
-        points = jnp.vstack([candidates, unchecked_rays(runs.u, in_event, reach)])
-        mean, _, works = emulator.predict(points, growth=8)
+        regions, weights, candidates = hypotheses(step.study_key, runs.u, leads, reach, plateau / _care(runs))
+        steps, gains = steps_inwards(jax.random.fold_in(step.study_key, runs.size), runs.u, leads, modes, reach)
+        points = jnp.vstack([steps, candidates, unchecked_rays(runs.u, in_event, leads, reach)])
+        mean, sd, works = emulator.predict(points, growth=8)
+        gains *= (ndtr((answer.threshold - mean) / sd) * (works > 0))[: len(steps)]
         thought_safe = ((mean > answer.threshold) | flat) & (works > 0)
-        candidates, rays = jnp.split(points * thought_safe[:, None], [len(candidates)])
+        _, candidates, rays = jnp.split(points * thought_safe[:, None], [len(steps), len(steps) + len(candidates)])
         safe_runs = runs.u * ~in_event[:, None]
         rows, least_gain = self._largest_batch(task), _LEAST_GAIN / _care(runs)
         probes, count = choose_probes(regions, weights, candidates, safe_runs, reach, rows, least_gain)
+        rays = jnp.vstack([rays, steps[jnp.argmax(gains)] * (gains.max() > _LEAST_STEP)])
         ray = rays[jnp.argmax(rays.any(axis=1))]
         return probes.at[count].set(ray, mode="drop"), jnp.minimum(count + ray.any(), rows)
 
