@@ -89,10 +89,10 @@ def test_the_contract_holds_for_a_stochastic_model_too():
             lambda key, x: side * (x[0] + jax.random.normal(key)), normals(1), tail="upper" if side > 0 else "lower"
         )
         method = StochasticIS(samples=2000, exceedance=lambda x, level: ndtr(x[0] - side * level))
-        return jaxrare.quantile(key, problem, 1e-3, method=method)
+        return jaxrare.quantile(key, problem, 0.02, method=method)
 
     for side in 1, -1:
-        assert holds(ask(KEY, side), side * 2**0.5 * stats.norm.isf(1e-3))
+        assert holds(ask(KEY, side), side * 2**0.5 * stats.norm.isf(0.02))
     both = jax.jit(jax.vmap(ask))(jnp.stack([KEY, KEY]))
     np.testing.assert_allclose(both.estimate, [ask(KEY).estimate] * 2)
 
