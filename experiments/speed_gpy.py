@@ -1,8 +1,8 @@
 """Prediction and a QeAK-MCS iteration against the papers' own stack, GPy and a NumPy sort. Needs: pip install GPy"""
 
 import resource
+from importlib.metadata import version
 
-import GPy
 import jax
 import numpy as np
 from scipy import stats
@@ -17,6 +17,8 @@ GPY_CHUNK = 2048  # GPy's fastest here; unchunked it is 2.5 times slower
 
 
 def gpy_model():
+    import GPy  # late, so that its memory does not count as ours
+
     model = GPy.models.GPRegression(X, Y[:, None], GPy.kern.Matern52(2, ARD=True))
     model.Gaussian_noise.variance.fix(1e-10)
     model.optimize()
@@ -69,4 +71,4 @@ if __name__ == "__main__":
         ["first call, 6 inputs, 1e5 samples", f"{first_call:.0f} s", "", ""],
         [f"max_calls 500 and 100, stop at {study(500)().calls}", "{:.2f} s and {:.2f} s".format(*budgets), "", ""],
     ]
-    print_table(f"jax {jax.__version__}, GPy {GPy.__version__}", ["", "jaxrare", "GPy", "ratio"], rows)
+    print_table(f"jax {jax.__version__}, GPy {version('GPy')}", ["", "jaxrare", "GPy", "ratio"], rows)

@@ -16,7 +16,7 @@ T = TypeVar("T")
 Z95 = 1.959963984540054
 """Half-width of a 95% interval, in standard deviations."""
 
-CHUNK = 2**11
+CHUNK = 4000
 """Rows predicted at a time: few enough to stay in cache, and enough to share among cores."""
 
 STATIC = {"static": True}
