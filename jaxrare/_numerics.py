@@ -110,10 +110,10 @@ def resample(key: Array, weights: Array, count: int) -> Array:
     return draw_index((jnp.arange(count) + jax.random.uniform(key)) / count, weights)
 
 
-def first_least(values: Array) -> Array:
-    """`jnp.argmin` along the first axis, for values without NaN. XLA does not vectorise its own."""
+def first_least(values: Array, floor: float = -np.inf) -> Array:
+    """The argmin of ``max(values, floor)`` along the first axis, if none is NaN. XLA does not vectorise its own."""
     rows = lax.broadcasted_iota(jnp.int32, values.shape, 0)
-    return jnp.where(values == values.min(axis=0), rows, len(values) - 1).min(axis=0)
+    return jnp.where(values <= jnp.maximum(values.min(axis=0), floor), rows, len(values) - 1).min(axis=0)
 
 
 def choose(condition: ArrayLike, if_true: T, if_false: T) -> T:

@@ -24,7 +24,7 @@ def margin_centroids(
     # A column with none gives its most doubtful point, which is what the fallback needs.
     columns = min(_CLUSTERED, len(u_values))
     table = jnp.pad(u_values, (0, -len(u_values) % columns), constant_values=jnp.inf).reshape(-1, columns)
-    indices = first_least(jnp.maximum(table, margin_sigmas)) * columns + jnp.arange(columns)
+    indices = first_least(table, floor=margin_sigmas) * columns + jnp.arange(columns)
     points, distance = fetch(indices), u_values[indices]
     in_margin = distance < margin_sigmas
     whole = jnp.where(in_margin.sum() < count, in_margin.sum(), 0)

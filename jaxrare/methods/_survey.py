@@ -94,10 +94,8 @@ class Survey(NamedTuple):
             works, switchable = self.prediction.works, self._could_switch(threshold)
             inside, edge = self.values() < threshold, switchable & (jnp.abs(works) < _MARGIN)
             unknowable = (self.task.failed_side == 0) & (works <= -_MARGIN)
-            leave, join, lost = (
-                jnp.where(region, jnp.exp(self.log_weights), 0).mean()
-                for region in (edge & inside, edge & ~inside, unknowable)
-            )
+            regions = jnp.stack([edge & inside, edge & ~inside, unknowable])
+            leave, join, lost = lax.map(lambda region: jnp.where(region, jnp.exp(self.log_weights), 0).mean(), regions)
             return Doubt(jnp.stack([leave, join + lost]), lost, jnp.maximum(leave, join))
 
         return lax.cond(any_failed, measure, lambda: Doubt(jnp.zeros(2), as_float(0), as_float(0)))
