@@ -1,5 +1,6 @@
 """Small numerical tools that every floor shares."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import ndtr, ndtri
+from jax.scipy.special import erfc, ndtri
 from jax.typing import ArrayLike
 
 T = TypeVar("T")
@@ -56,7 +57,7 @@ def normal_limit() -> float:
 def normal_tails(u: Array) -> tuple[Array, Array]:
     """The standard normal mass below and above ``u``, each to full relative precision."""
     u = jnp.clip(u, -normal_limit(), normal_limit())
-    near = ndtr(jnp.where(u > 0, -u, u))
+    near = erfc(jnp.where(u > 0, u, -u) * 0.5**0.5) / 2  # ndtr also computes erf, which XLA does not vectorise
     return jnp.where(u > 0, 1 - near, near), jnp.where(u > 0, near, 1 - near)
 
 
@@ -154,7 +155,7 @@ def at_capacity(used: Array, capacity: int, fn: Callable[[int], T], *, growth: f
     """
     sizes = [32]
     while sizes[-1] * growth < 0.8 * capacity:
-        sizes.append(int(sizes[-1] * growth))
+        sizes.append(8 * math.ceil(sizes[-1] * growth / 8))  # whole vector registers
     sizes = [size for size in sizes if size < 0.8 * capacity] + [capacity]
     index = jnp.sum(_largest_in_batch(as_int(used)) > np.array(sizes[:-1], np.int32))
     return lax.switch(index, [partial(fn, size) for size in sizes])

@@ -18,6 +18,8 @@ class Experiment(NamedTuple):
     name: str
     case: Any
     method: Any
+    history_to: int
+    """The number of calls to which the runs go on past their stop, for the figure."""
     printed: str
     """The paper's figures, in the order of `LABELS`."""
     why: str
@@ -31,7 +33,7 @@ class Experiment(NamedTuple):
         return (self.case.threshold, self.case.sd) if quantile else (self.case.probability,) * 2
 
     def runs(self, options):
-        return histories(type(self.method).__name__, self.name, self.question, self.case, self.method, options)
+        return histories(self.name, self.question, self.case, self.method, self.history_to, options)
 
     def statistics(self, runs):
         (truth, unit), estimates = self.scale, runs["estimate"]
@@ -59,7 +61,7 @@ class Experiment(NamedTuple):
         """The calls under one change of the settings at a time."""
         rows, study = [], f"{type(self.method).__name__}-causes"
         for name, changes in ({"Table 1": {}} | variants).items():
-            method = sized(replace(self.method, samples=200_000, run_on=False, max_calls=500, **changes), options)
+            method = sized(replace(self.method, samples=200_000, **changes), options)
 
             def run(key, method=method):
                 found = ask(self.question, key, self.case, method)
@@ -77,11 +79,8 @@ class Experiment(NamedTuple):
         plane = len(self.case.problem.inputs) == 2
         axes = _figures.panels(2 + plane)
         if plane:
-            name, method = (
-                f"{type(self.method).__name__} {self.name}",
-                replace(self.method, run_on=False, max_calls=500),
-            )
-            _figures.metamodel(axes[0], self.case, single_run(name, self.question, self.case, method, options))
+            name = f"{type(self.method).__name__} {self.name}"
+            _figures.metamodel(axes[0], self.case, single_run(name, self.question, self.case, self.method, options))
         label = "(estimate - reference) / " + ("q_ref" if self.question == "quantile" else "reference")
         _figures.mean_histories(axes[plane:], self.runs(options), *self.scale, label)
         note = f"Histories: the mean over {self.seeds(options)}, and 2 standard deviations."

@@ -33,18 +33,26 @@ def stops(history, passes):
     return np.flatnonzero(np.convolve(history["passed"], np.ones(passes))[: len(history["passed"])] == passes)
 
 
-def histories(study, name, question, case, method, options):
-    """Fifty runs, each as its history. One that runs on past its stop serves the table and the figure alike."""
-    method = sized(method, options)
+def iterations(key, question, case, method):
+    """Each batch of a study, and the result once it is in."""
+    level = {"alpha": case.probability} if question == "quantile" else {"threshold": case.threshold}
+    study = jaxrare.Study(key, case.problem.inputs, tail=case.problem.tail, method=method, **level)
+    while (batch := study.ask()) is not None:
+        study.tell(batch, jax.vmap(case.problem.model)(batch))
+        yield batch, study.result()
+
+
+def histories(name, question, case, method, least_calls, options):
+    """Fifty runs, each as its history up to its stop or ``least_calls``: the table needs one, the figure the other."""
+    method = replace(sized(method, options), run_on=True)
 
     def run(key):
-        result = ask(question, key, case, method)
-        cut_off = result.calls == method.max_calls and not len(stops(result.history, method.passes))
-        if cut_off and method.run_on and not options.quick:
-            result = ask(question, key, case, replace(method, run_on=False, max_calls=500))
+        for _, result in iterations(key, question, case, method):
+            if result.calls >= least_calls and len(stops(result.history, method.passes)):
+                break
         return {column: result.history[column] for column in ("calls", "estimate", "cov", "passed")}
 
-    return stored_runs(study, name, run, 50, options)
+    return stored_runs(type(method).__name__, name, run, 50, options)
 
 
 def at_stop(runs, passes):

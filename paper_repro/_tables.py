@@ -30,7 +30,7 @@ class Statistic(NamedTuple):
     def like(self, printed):
         """As text, in the units of the paper's figure, to the digits that the error warrants."""
         value, error, unit = (100 * self.value, 100 * self.error, "%") if "%" in printed else (*self[:2], "")
-        digits = int(np.clip(np.log10(abs(value) / error) + 2, 2, 6)) if value and error > 0 else 3
+        digits = int(np.clip(np.log10(abs(value) / error) + 2, 3, 6)) if value and error > 0 else 3
         return f"{value:#.{digits}g}".rstrip(".") + f"{unit} ± {error:.2g}{unit}"
 
     def agrees(self, printed, paper_seeds):

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 
-import jax
 import numpy as np
 
 import jaxrare
@@ -11,13 +11,12 @@ from jaxrare import benchmarks, sampling
 from jaxrare.surrogate import Kriging
 from paper_repro import _figures
 from paper_repro._families import Experiment
-from paper_repro._runs import KEY, default_runs, single_run
+from paper_repro._runs import KEY, default_runs, iterations, single_run
 from paper_repro._tables import Statistic, quoted, section, single_row
 
 
 def experiment(name, case, history_to, printed):
-    method = jaxrare.EAKMCS(run_on=True, max_calls=history_to)
-    return Experiment("probability", name, case, method, printed, "see docs/papers.md")
+    return Experiment("probability", name, case, jaxrare.EAKMCS(), history_to, printed, "see docs/papers.md")
 
 
 SINGLE = experiment("single region", benchmarks.single_region(), 42, "26.5 3.1 2.851e-5 1.02% 1.01%")
@@ -84,12 +83,12 @@ def long_run(name, density, options):
 
 def table_8d(number, name, printed, options):
     (case, found), default = long_run(name, "mixture", options), default_runs("probability", name, options)
-    calls, iterations, estimate, cov = printed.split()
+    calls, steps, estimate, cov = printed.split()
     beside = [Statistic.mean(default[column]).like("") for column in ("calls", "iterations", "estimate")]
     error = f"ours is {found.estimate / case.probability - 1:+.1%} from the reference"
     rows = [
         single_row("calls", calls, int(found.calls), beside[0], margin=0.05, why="the filter drops other points"),
-        single_row("iterations", iterations, int(found.iterations), beside[1], margin=0.1, why="as for the calls"),
+        single_row("iterations", steps, int(found.iterations), beside[1], margin=0.1, why="as for the calls"),
         single_row("estimate", estimate, float(found.estimate), beside[2], margin=0.05, why=error),
         single_row("sampling CoV", cov, float(found.details["cov"]), margin=0.5, why="another mixture and sample size"),
     ]
@@ -107,11 +106,10 @@ def long_history(title, name, density, options):
 
 def refinement(number, batch, options):
     method = jaxrare.EAKMCS(samples=10**6, batch=batch, max_calls=10 + 2 * batch)
-    study = jaxrare.Study(KEY, FOUR.case.problem.inputs, threshold=-4.0, method=method)
-    study.tell(study.ask(), jax.vmap(FOUR.case.problem.model)(study.ask()))
+    (_, before), (chosen, _) = islice(iterations(KEY, "probability", FOUR.case, method), 2)
     population, axes = sampling.Isotropic(2, 3.5).sample(KEY, 10**5)[0], _figures.panels(3)
     inside = np.linalg.norm(population, axis=1) < method.max_radius
-    _figures.selection(axes, population[inside], study.result(), -4.0, 3, study.ask(), "C3")
+    _figures.selection(axes, population[inside], before, -4.0, 3, chosen, "C3")
     for ax in axes:
         _figures.true_limit_state(ax, FOUR.case)
     note = "Four-branch, first refinement. The grey points are a sample like the method's candidates."

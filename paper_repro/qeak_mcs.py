@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 from functools import cache, partial
+from itertools import islice
 
-import jax
 import numpy as np
 
 import jaxrare
@@ -11,22 +11,22 @@ from jaxrare import benchmarks, estimators, sampling
 from jaxrare.surrogate import Kriging
 from paper_repro import _figures
 from paper_repro._families import Experiment
-from paper_repro._runs import KEY, outputs, single_run
+from paper_repro._runs import KEY, iterations, outputs, single_run
 from paper_repro._tables import quoted, section
 
 SEE_CAUSES = "the paper seems to have used gamma 2 (see below)"
 
 
 def experiment(name, case, history_to, printed, **settings):
-    """``history_to`` is the number of calls to which the runs go on past their stop, for the figure."""
-    budget = {"run_on": True, "max_calls": history_to} if history_to else {}
-    method = jaxrare.QeAKMCS(q_ref=case.sd, population="random", **budget, **settings)
-    return Experiment("quantile", name, case, method, printed, SEE_CAUSES, cov_of_estimate="borehole" in name)
+    method = jaxrare.QeAKMCS(q_ref=case.sd, population="random", **settings)
+    return Experiment(
+        "quantile", name, case, method, history_to, printed, SEE_CAUSES, cov_of_estimate="borehole" in name
+    )
 
 
 SIX_A_BATCH = {"initial_size": 12, "thresholds": 2}
 SINGLE = experiment("single region", benchmarks.single_region(), 55, "19.0 2.0 -1.023e-3 0.03% 0.02% 0.44%")
-FOUR = experiment("four-branch", benchmarks.four_branch(), None, "98.4 10.9 -3.999 0.82% 0.57% 0.95%")
+FOUR = experiment("four-branch", benchmarks.four_branch(), 0, "98.4 10.9 -3.999 0.82% 0.57% 0.95%")
 BEAM = experiment("cantilever", benchmarks.cantilever(), 46, "28.8 3.1 1.84631e-2 1.44% 1.17% 0.51%")
 OSCILLATOR = experiment("oscillator", benchmarks.oscillator(), 66, "41.2 2.2 -2.46e-4 1.39% 1.01% 2.52%")
 MODERATE = experiment(
@@ -88,15 +88,11 @@ def second_refinement():
     """Section 3.6: the state before and after the second batch of 18, the batch, the population and the thresholds."""
     case = FOUR.case
     method = replace(FOUR.method, samples=10**5, points_per_threshold=6, max_calls=64, run_on=True)
-    study, results = jaxrare.Study(KEY, case.problem.inputs, alpha=case.probability, method=method), []
-    for _ in range(3):
-        batch = study.ask()
-        study.tell(batch, jax.vmap(case.problem.model)(batch))
-        results.append(study.result())
+    batches, results = zip(*islice(iterations(KEY, "quantile", case, method), 3), strict=True)
     population, log_weights = sampling.Isotropic(2, sampling.isotropic_scale(case.probability)).sample(KEY, 10**5)
     mean, sd = results[1].surrogate.predict(population)
     levels = [float(estimators.quantile(mean + k * sd, log_weights, case.probability)) for k in (-3, 0, 3)]
-    return results[1:], np.array_split(batch, 3), population, levels
+    return results[1:], np.array_split(batches[2], 3), population, levels
 
 
 COLOURS = "C3", "C0", "C2"

@@ -41,7 +41,9 @@ def test_levels_from_the_other_tail_to_very_rare(alpha):
 @pytest.mark.filterwarnings("ignore::jaxrare.ConvergenceWarning")
 def test_a_second_region_behind_a_kink_is_found():
     found = probability(lambda x: jnp.minimum(4.3 - x[0], 20 * (4.2 + plane(x))))
-    assert holds(found, stats.norm.sf([4.3, 4.2]).sum()) and found.interval[0] > 1.5 * stats.norm.sf(4.3)
+    assert holds(found, stats.norm.sf([4.3, 4.2]).sum()) and found.interval[0] > stats.norm.sf(4.3)
+    x, y = found.design
+    assert np.any((y < 0) & (plane(x.T) < -4.2) & (np.linalg.norm(x, axis=1) < 5))  # a run near its design point
 
 
 @pytest.mark.filterwarnings("ignore::jaxrare.ConvergenceWarning")

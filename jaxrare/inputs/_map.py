@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxrare._numerics import as_float, is_traced
@@ -91,7 +91,8 @@ class InputMap:
                 values = fn(self._marginals[members[0]], values[0])[None]
             elif kind is not None:
                 stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(self._marginals[i] for i in members))
-                values = jax.vmap(fn)(stacked, values)
+                # In turn, so that the points lie along the axis that XLA vectorises.
+                values = lax.map(lambda pair: fn(*pair), (stacked, values))
             parts.append(values)
         order = np.argsort(np.concatenate(list(groups.values())))
         joined = jnp.concatenate(parts)

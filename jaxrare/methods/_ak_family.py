@@ -40,7 +40,7 @@ class AKFamily(ActiveLearning):
 
     def _from_mixture(self, key: Array, step: Step) -> Survey:
         mixture = mixture_survey(key, step.task, step.emulator, 2**15, rounds=3).density
-        return Survey.take(step.study_key, step.task, step.emulator, mixture, self.samples, large=True)
+        return Survey.take(step.study_key, step.task, step.emulator, mixture, self.samples)
 
     def _verdict(self, error: Array, **recorded: Array) -> Verdict:
         return Verdict(error < self.tolerance, error, jnp.array([Z95, -Z95]), recorded)

@@ -49,9 +49,7 @@ class AKMCS(AKFamily):
         return super()._init(key, task, runs, earlier)._replace(status=status)
 
     def _survey(self, key: Array, step: Step) -> Survey:
-        return Survey.take(
-            step.study_key, step.task, step.emulator, Isotropic(step.task.dimension), self.samples, large=True
-        )
+        return Survey.take(step.study_key, step.task, step.emulator, Isotropic(step.task.dimension), self.samples)
 
     def _judge(self, key: Array, step: Step, survey: Survey, answer: Answer) -> Verdict:
         if self.batch > 1 and step.task.is_quantile:

@@ -83,7 +83,7 @@ class EAKMCS(AKFamily):
             return self._from_mixture(key, step)
         tuning_key, draw_key = jax.random.split(key)
         density = Isotropic(step.task.dimension, self._tuned_scale(tuning_key, step))
-        return Survey.take(draw_key, step.task, step.emulator, density, self.samples, large=True)
+        return Survey.take(draw_key, step.task, step.emulator, density, self.samples)
 
     def _judge(self, key: Array, step: Step, survey: Survey, answer: Answer) -> Verdict:
         return self._probability_verdict(survey, answer, _SAMPLING_ERRORS[self.stop])

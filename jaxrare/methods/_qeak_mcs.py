@@ -64,7 +64,7 @@ class QeAKMCS(AKFamily):
         """Step 2: one population for the whole study."""
         kind = Isotropic if self.population == "random" else EvenIsotropic
         density = kind(step.task.dimension, self.scale or isotropic_scale(step.task.level))
-        return Survey.take(step.study_key, step.task, step.emulator, density, self.samples, large=True)
+        return Survey.take(step.study_key, step.task, step.emulator, density, self.samples)
 
     def _survey(self, key: Array, step: Step) -> Survey:
         return self._from_mixture(key, step) if self.density == "mixture" else self._population(step)

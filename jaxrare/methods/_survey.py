@@ -46,14 +46,13 @@ class Survey(NamedTuple):
     prediction: Prediction
 
     @classmethod
-    def take(
-        cls, key: Array, task: Task, emulator: Emulator, density: Density, size: int, large: bool = False
-    ) -> "Survey":
-        """A ``large`` survey pads its products less, and takes longer to compile."""
+    def take(cls, key: Array, task: Task, emulator: Emulator, density: Density, size: int) -> "Survey":
+        # Finer steps of capacity pad the products less. Only a large survey repays their compilation.
+        growth = 2.0 if size < 500_000 else 1.5 if size < 5_000_000 else 1.15
 
         def predict(indices: Array) -> tuple[Array, Prediction]:
             u = density._points(key, indices)
-            return density.log_weights(u), emulator.predict(u, 1.5 if large else 2.0)
+            return density.log_weights(u), emulator.predict(u, growth)
 
         found = map_chunks(predict, jnp.arange(size, dtype=jnp.int32))
         return cls(task, _level(task, emulator), density, key, *found)

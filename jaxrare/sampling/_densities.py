@@ -9,14 +9,24 @@ from dataclasses import dataclass, field
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import erfinv, logsumexp, ndtr, ndtri
 
-from jaxrare._numerics import STATIC, as_float, epsilon, log_normal_density
+from jaxrare._numerics import CHUNK, STATIC, as_float, epsilon, log_normal_density
 
 
 def _normals(key: Array, indices: Array, dimension: int) -> Array:
-    return jax.vmap(lambda index: jax.random.normal(jax.random.fold_in(key, index), (dimension,)))(indices)
+    def centred(index: Array) -> Array:
+        return jax.random.uniform(jax.random.fold_in(key, index), (dimension,), minval=epsilon() / 2 - 1)
+
+    return _from_centred(jax.vmap(centred)(indices))
+
+
+def _from_centred(uniform: Array) -> Array:
+    """Standard normals from uniforms in (-1, 1), shape (n, d)."""
+    if len(uniform) < CHUNK:
+        return 2**0.5 * erfinv(uniform)
+    return 2**0.5 * lax.map(erfinv, uniform.T).T  # XLA vectorises only a long last axis
 
 
 class Density:
@@ -70,7 +80,7 @@ class EvenIsotropic(Isotropic):
         steps = (2**32 / root ** np.arange(1, self.dimension + 1)).astype(np.uint32) | 1
         turns = jax.random.bits(key, (self.dimension,), jnp.uint32) + indices[:, None].astype(jnp.uint32) * steps
         centred = (as_float(turns.view(jnp.int32)) + 0.5) / 2**31 * (1 - epsilon())
-        return self.scale * 2**0.5 * erfinv(centred)
+        return self.scale * _from_centred(centred)
 
 
 def isotropic_scale(alpha: Array) -> Array:
