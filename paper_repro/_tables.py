@@ -30,8 +30,12 @@ class Statistic(NamedTuple):
     def like(self, printed):
         """As text, in the units of the paper's figure, to the digits that the error warrants."""
         value, error, unit = (100 * self.value, 100 * self.error, "%") if "%" in printed else (*self[:2], "")
-        digits = int(np.clip(np.log10(abs(value) / error) + 2, 3, 6)) if value and error > 0 else 3
-        return f"{value:#.{digits}g}".rstrip(".") + f"{unit} ± {error:.2g}{unit}"
+        if not error > 1e-9 * abs(value):
+            return f"{value:.4g}{unit} ± 0"
+        power = int(np.floor(np.log10(max(abs(value), error)))) if max(abs(value), error) < 1e-3 else 0
+        value, error, exponent = value / 10.0**power, error / 10.0**power, f"e{power}" if power else ""
+        places = max(1 - int(np.floor(np.log10(error))), 0)
+        return " ± ".join(f"{number:.{places}f}{exponent}{unit}" for number in (value, error))
 
     def agrees(self, printed, paper_seeds):
         value, rounding = parse(printed)

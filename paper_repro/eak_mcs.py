@@ -137,13 +137,16 @@ def unfavourable(number, item, calls, options):
 
 VARIANTS = {
     "outputs centred (a constant trend)": {"surrogate": Kriging()},
-    "a margin of 2 sd (as in QeAK-MCS)": {"margin_sigmas": 2.0},
+    "gamma 2.5 (its default, not tuned)": {"scale_range": (2.5, 2.5), "scale_steps": 1},
     "candidates within radius 7.5": {"max_radius": 7.5},
 }
 
 
 def causes(options):
-    return "\n\n".join(item.causes(VARIANTS, options) for item in (FOUR, BEAM))
+    """With the Basic stop. The Fast one allows for sampling error, so at few samples it would stop early."""
+    basic = (item._replace(method=replace(item.method, stop="basic")) for item in (FOUR, BEAM))
+    tables = "\n\n".join(item.causes(VARIANTS, options) for item in basic)
+    return f"{tables} Both tables use the Basic stop, which the Fast one approaches at 1e7 samples."
 
 
 FIFTY_SEEDS = SINGLE, FOUR, BEAM, OSCILLATOR

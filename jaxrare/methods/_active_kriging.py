@@ -30,6 +30,7 @@ _RUNS_PER_HYPERPARAMETER = 4.5  # with fewer, a lucky streak of good predictions
 _LARGEST_SURPRISE = 5.0
 _LEAST_GAIN = 0.012  # the share of hidden modes that a probe must rule out to be worth a run
 _LEAST_STEP = 0.04  # the share of its radius by which a run must be expected to bring a lead nearer
+_CLOSE_FIT = 0.01  # of the outputs' sd
 
 
 class _Memory(NamedTuple):
@@ -66,6 +67,13 @@ def surrogate_bounds(
 
 def _care(runs: Runs) -> Array:
     return jnp.clip(as_float(runs.size) / _SHORT_STUDY, 1, 4)
+
+
+def _unexplained(runs: Runs, emulator: Emulator) -> Array:
+    """The runs that may belong to another mode. If each run is predicted from the others, only the failed ones."""
+    outputs, worked = emulator.warp.forward(runs.y), jnp.isfinite(runs.y)
+    residuals, _ = emulator.posterior.leave_one_out()
+    return ~worked | (jnp.abs(residuals).max() > _CLOSE_FIT * jnp.std(outputs, where=worked))
 
 
 def _unsettled(sigmas: Array) -> Array:
@@ -183,7 +191,7 @@ class ActiveKriging(ActiveLearning):
         in_event = emulator.warp.forward(runs.y) < answer.threshold
         mixture = cast(Mixture, survey.density)
         modes = mixture.means * (mixture.shares > 0.02)[:, None]
-        leads = find_leads(runs.u, in_event, modes, reach)
+        leads = find_leads(runs.u, in_event, modes, reach) & _unexplained(runs, emulator)
         plateau = shows_plateau(runs.u, runs.y, emulator.warp.inverse(answer.threshold), reach)
         regions, weights, candidates = hypotheses(step.study_key, runs.u, leads, reach, plateau / _care(runs))
         steps, gains = steps_inwards(jax.random.fold_in(step.study_key, runs.size), runs.u, leads, modes, reach)

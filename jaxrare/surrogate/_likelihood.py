@@ -30,8 +30,10 @@ class Solve(NamedTuple):
 
     def precision(self) -> Array:
         """K^-1, less the part that estimating the trend uses up."""
-        trend_part = jnp.outer(self.trend_weights, self.trend_weights)
-        return self.whitener.T @ self.whitener - trend_part / jnp.where(self.trend_variance > 0, self.trend_variance, 1)
+        return self.whitener.T @ self.whitener - jnp.outer(self.trend_weights, self._solved_ones())
+
+    def _solved_ones(self) -> Array:
+        return self.trend_weights / jnp.where(self.trend_variance > 0, self.trend_variance, 1)
 
     def times_precision(self, vector: Array) -> Array:
         """Factor by factor, which loses half as many digits as forming the matrix."""
@@ -39,7 +41,9 @@ class Solve(NamedTuple):
 
     def leave_one_out(self, mask: Array) -> tuple[Array, Array]:
         """Each point's residual and variance when predicted from the others (Dubrule, 1983)."""
-        diagonal = jnp.where(mask, jnp.diag(self.precision()), jnp.inf)
+        diagonal = jnp.where(
+            mask, jnp.sum(self.whitener**2, axis=0) - self.trend_weights * self._solved_ones(), jnp.inf
+        )
         return self.weights / diagonal, self.variance / diagonal
 
 
