@@ -10,6 +10,7 @@ pyplot.switch_backend("Agg")
 
 AXIS = np.linspace(-9.5, 9.5, 191)
 GRID = np.stack(np.meshgrid(AXIS, AXIS), axis=-1).reshape(-1, 2)
+_DOUBTS = 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 0.5
 
 
 def panels(count, columns=3):
@@ -55,10 +56,10 @@ def selection(axes, population, result, level, sigmas, batch, colour):
     """Three panels: the point of least U in the population, the centroids in the margin, and the misclassification."""
     scores = jaxrare.learning.u_function(*result.surrogate.predict(population), level)
     mean, sd = result.surrogate.predict(GRID)
-    doubt = jaxrare.learning.misclassification(mean, sd, level).reshape(len(AXIS), -1)
+    doubt = jaxrare.learning.misclassification(mean, sd, level).reshape(len(AXIS), -1).clip(1e-9)
     axes[0].plot(*population.T, ",", color="darkgrey")
     axes[1].plot(*population[scores < sigmas].T, ",", color="darkgrey")
-    axes[2].figure.colorbar(axes[2].contourf(AXIS, AXIS, doubt, np.linspace(0, 0.5, 11), cmap="Greys"))
+    axes[2].figure.colorbar(axes[2].contourf(AXIS, AXIS, doubt, _DOUBTS, cmap="Blues", norm="log"), format="%g")
     titles = "least U in the population", f"centroids of the margin, U < {sigmas}", "chance of misclassification"
     for ax, title, points, marker in zip(axes, titles, (batch[:1], batch[1:], batch[1:]), "Dss", strict=True):
         contour(ax, mean, level, colour, f"mean = {level:.2f}")
@@ -85,7 +86,8 @@ def mean_histories(axes, runs, truth, unit, label):
     error_axes(axes[0])
     axes[1].axhline(0, color="C0", linewidth=0.7)
     axes[1].set(xlabel="model calls", ylabel=label)
-    axes[1].set_yscale("symlog", linthresh=0.1)
+    if np.abs(axes[1].get_ylim()).max() > 1:
+        axes[1].set_yscale("symlog", linthresh=0.1)
 
 
 def one_history(axes, result, truth):
