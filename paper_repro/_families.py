@@ -23,7 +23,7 @@ class Experiment(NamedTuple):
     printed: str
     """The paper's figures, in the order of `LABELS`."""
     why: str
-    """Why the runs differ from the paper's, where the count of passes does not explain it."""
+    """Why the calls differ from the paper's, where the count of passes does not explain it."""
     cov_of_estimate: bool = False
 
     @property
@@ -49,10 +49,23 @@ class Experiment(NamedTuple):
         for label, printed, ours, early, other in zip(
             LABELS, self.printed.split(), stated, first, beside, strict=False
         ):
-            at_first = f"at the first pass it is {early.like(printed)}"
-            why = f"{at_first}, as printed" if early.agrees(printed, 50) else f"{self.why}; {at_first}"
-            better = label in ("CoV", "mean error") and ours.value < parse(printed)[0]
-            yield row(label, printed, ours, other, why=f"ours is smaller; {why}" if better else why)
+            yield row(label, printed, ours, other, why=self.explain(label, printed, ours, early))
+
+    def explain(self, label, printed, ours, early):
+        """Why a figure would differ from the paper's. ``early`` is ours at the first pass of the stopping rule."""
+        (truth, unit), paper = self.scale, parse(printed)[0]
+        if label == "mean sampling CoV":
+            return "gamma is not that of the paper's runs (`qeak-gamma`)"
+        if early.agrees(printed, 50):
+            return f"at the first pass it is {early.like(printed)}, as printed"
+        if label == "mean estimate":
+            return (
+                f"ours is off by {(ours.value - truth) / unit:+.2%}, and the paper's by {(paper - truth) / unit:+.2%}"
+            )
+        if label in ("CoV", "mean error"):
+            side = "more" if ours.value < paper else "less"
+            return f"ours is {side} accurate, with {early.like(printed)} at the first pass; cause not established"
+        return f"{self.why}; at the first pass it is {early.like(printed)}"
 
     def seeds(self, options):
         return f"{len(self.runs(options)['calls'])} seeds"

@@ -16,7 +16,8 @@ from paper_repro._tables import Statistic, quoted, section, single_row
 
 
 def experiment(name, case, history_to, printed):
-    return Experiment("probability", name, case, jaxrare.EAKMCS(), history_to, printed, "see docs/papers.md")
+    why = "many runs go far beyond the likely part of the limit state (`eak-causes`)"
+    return Experiment("probability", name, case, jaxrare.EAKMCS(), history_to, printed, why)
 
 
 SINGLE = experiment("single region", benchmarks.single_region(), 42, "26.5 3.1 2.851e-5 1.02% 1.01%")

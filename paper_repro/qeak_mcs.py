@@ -14,7 +14,7 @@ from paper_repro._families import Experiment
 from paper_repro._runs import KEY, iterations, outputs, single_run
 from paper_repro._tables import quoted, section
 
-SEE_CAUSES = "the paper seems to have used gamma 2 (see below)"
+SEE_CAUSES = "the paper seems to have used gamma 2 (`qeak-gamma`, `qeak-causes`)"
 
 
 def experiment(name, case, history_to, printed, **settings):
