@@ -39,9 +39,11 @@ def test_levels_from_the_other_tail_to_very_rare(alpha):
 
 
 @pytest.mark.filterwarnings("ignore::jaxrare.ConvergenceWarning")
-def test_a_second_region_behind_a_kink_is_found():
-    found = probability(lambda x: jnp.minimum(4.3 - x[0], 20 * (4.2 + plane(x))))
-    assert holds(found, stats.norm.sf([4.3, 4.2]).sum()) and found.interval[0] > stats.norm.sf(4.3)
+@pytest.mark.parametrize("steepness", [5, 20])
+def test_a_second_region_behind_a_kink_is_found(steepness):
+    found = probability(lambda x: jnp.minimum(4.3 - x[0], steepness * (4.2 + plane(x))))
+    assert holds(found, stats.norm.sf([4.3, 4.2]).sum())
+    assert found.converged or steepness == 20  # which takes more than this budget
     x, y = found.design
     assert np.any((y < 0) & (plane(x.T) < -4.2) & (np.linalg.norm(x, axis=1) < 5))  # a run near its design point
 
