@@ -83,9 +83,9 @@ class Experiment(NamedTuple):
             runs = stored_runs(study, f"{self.name} {name.partition(' (')[0]}", run, 10, options)
             errors = Statistic.mean(accuracy(self.question, self.case, runs)[0])
             calls = [Statistic.mean(runs[column]).like("") for column in ("calls", "first")]
-            rows.append([name, errors.seeds, *calls, errors.like("%")])
+            rows.append([name, f"{np.sum(runs['status'] == 0)}/{errors.seeds}", *calls, errors.like("%")])
         note = f"One change at a time, at 2e5 samples. The paper has {self.printed.split()[0]} calls."
-        header = ["variant", "seeds", "calls", "calls to the first pass", "mean error"]
+        header = ["variant", "converged", "calls", "calls to the first pass", "mean error"]
         return section(f"Why {self.name} takes more calls", rows, note, header)
 
     def figure(self, title, options):

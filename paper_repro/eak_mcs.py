@@ -145,9 +145,9 @@ VARIANTS = {
 
 def causes(options):
     """With the Basic stop. The Fast one allows for sampling error, so at few samples it would stop early."""
-    basic = (item._replace(method=replace(item.method, stop="basic")) for item in (FOUR, BEAM))
+    basic = (item._replace(method=replace(item.method, stop="basic", max_calls=202)) for item in (FOUR, BEAM))
     tables = "\n\n".join(item.causes(VARIANTS, options) for item in basic)
-    return f"{tables} Both tables use the Basic stop, which the Fast one approaches at 1e7 samples."
+    return f"{tables} Both tables have a budget of 202 calls and the Basic stop, which Fast approaches at 1e7 samples."
 
 
 FIFTY_SEEDS = SINGLE, FOUR, BEAM, OSCILLATOR
