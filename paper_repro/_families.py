@@ -78,7 +78,7 @@ class Experiment(NamedTuple):
 
             def run(key, method=method):
                 found = ask(self.question, key, self.case, method)
-                return figures(found) | {"first": found.history["calls"][np.argmax(found.history["passed"])]}
+                return figures(found) | {"first": [*found.history["calls"][found.history["passed"]], found.calls][0]}
 
             runs = stored_runs(study, f"{self.name} {name.partition(' (')[0]}", run, 10, options)
             errors = Statistic.mean(accuracy(self.question, self.case, runs)[0])
