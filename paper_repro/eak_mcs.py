@@ -87,9 +87,10 @@ def table_8d(number, name, printed, options):
     calls, steps, estimate, cov = printed.split()
     beside = [Statistic.mean(default[column]).like("") for column in ("calls", "iterations", "estimate")]
     error = f"ours is {found.estimate / case.probability - 1:+.1%} from the reference"
+    fuller = "our batches are full, so the paper's filter must have dropped more points"
     rows = [
         single_row("calls", calls, int(found.calls), beside[0], margin=0.05, why="the filter drops other points"),
-        single_row("iterations", steps, int(found.iterations), beside[1], margin=0.1, why="as for the calls"),
+        single_row("iterations", steps, int(found.iterations), beside[1], margin=0.1, why=fuller),
         single_row("estimate", estimate, float(found.estimate), beside[2], margin=0.05, why=error),
         single_row("sampling CoV", cov, float(found.details["cov"]), margin=0.5, why="another mixture and sample size"),
     ]
