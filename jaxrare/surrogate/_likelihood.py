@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxrare._numerics import epsilon, is_single_precision
+from jaxrare._numerics import epsilon, is_single_precision, ratio
 
 
 def base_nugget() -> float:
@@ -30,10 +30,11 @@ class Solve(NamedTuple):
 
     def precision(self) -> Array:
         """K^-1, less the part that estimating the trend uses up."""
-        return self.whitener.T @ self.whitener - jnp.outer(self.trend_weights, self._solved_ones())
+        return self.whitener.T @ self.whitener - jnp.outer(self.trend_weights, self.solved_ones())
 
-    def _solved_ones(self) -> Array:
-        return self.trend_weights / jnp.where(self.trend_variance > 0, self.trend_variance, 1)
+    def solved_ones(self) -> Array:
+        """K^-1 1, or zeros for a zero trend."""
+        return ratio(self.trend_weights, self.trend_variance)
 
     def times_precision(self, vector: Array) -> Array:
         """Factor by factor, which loses half as many digits as forming the matrix."""
@@ -41,9 +42,8 @@ class Solve(NamedTuple):
 
     def leave_one_out(self, mask: Array) -> tuple[Array, Array]:
         """Each point's residual and variance when predicted from the others (Dubrule, 1983)."""
-        diagonal = jnp.where(
-            mask, jnp.sum(self.whitener**2, axis=0) - self.trend_weights * self._solved_ones(), jnp.inf
-        )
+        diagonal = jnp.sum(self.whitener**2, axis=0) - self.trend_weights * self.solved_ones()  # of the precision
+        diagonal = jnp.where(mask, diagonal, jnp.inf)
         return self.weights / diagonal, self.variance / diagonal
 
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrare._numerics import CHUNK, STATIC, as_float, at_capacity, map_chunks, pad_rows, ratio
+from jaxrare._numerics import CHUNK, STATIC, as_float, at_capacity, map_chunks, pad_rows
 from jaxrare.surrogate._correlation import correlation, prior_variance
 from jaxrare.surrogate._likelihood import Solve, base_nugget, solve
 
@@ -84,8 +84,7 @@ class Posterior:
                 as_float((least_nugget or base_nugget()) / 10),
             ),
         )
-        ones = ratio(solved.trend_weights, solved.trend_variance)
-        products = jnp.column_stack([solved.weights, ones, solved.whitener.T])
+        products = jnp.column_stack([solved.weights, solved.solved_ones(), solved.whitener.T])
         return cls(
             settings,
             x,
