@@ -43,7 +43,7 @@ def iterations(key, question, case, method):
 
 
 def histories(name, question, case, method, least_calls, options):
-    """Fifty runs, each as its history up to its stop or ``least_calls``: the table needs one, the figure the other."""
+    """Fifty histories, each up to its stop, for the table, and to at least ``least_calls``, for the figure."""
     method = replace(sized(method, options), run_on=True)
 
     def run(key):

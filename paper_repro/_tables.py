@@ -30,7 +30,9 @@ class Statistic(NamedTuple):
     def like(self, printed):
         """As text, in the units of the paper's figure, to the digits that the error warrants."""
         value, error, unit = (100 * self.value, 100 * self.error, "%") if "%" in printed else (*self[:2], "")
-        if not error > 1e-9 * abs(value):
+        if not np.isfinite(error):  # as from a single seed
+            return f"{value:.4g}{unit} ± {error}"
+        if error <= 1e-9 * abs(value):
             return f"{value:.4g}{unit} ± 0"
         power = int(np.floor(np.log10(max(abs(value), error)))) if max(abs(value), error) < 1e-3 else 0
         value, error, exponent = value / 10.0**power, error / 10.0**power, f"e{power}" if power else ""
