@@ -63,6 +63,13 @@ def figures(result):
     return {name: getattr(result, name) for name in ("estimate", "interval", "calls", "iterations", "status")}
 
 
+def outputs(problem, u):
+    """The true model at points of standard space."""
+    x = jaxrare.inputs.input_map(problem.inputs).to_physical(u)
+    named = isinstance(problem.inputs, dict)
+    return jax.vmap(problem.model)(dict(zip(problem.inputs, x.T, strict=True)) if named else x)
+
+
 def ask(question, key, case, method, probability=None):
     """One of the two questions whose answer the case knows."""
     if question == "quantile":

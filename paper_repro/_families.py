@@ -68,7 +68,9 @@ class Experiment(NamedTuple):
         return f"{self.why}; at the first pass it is {early.like(printed)}"
 
     def seeds(self, options):
-        return f"{len(self.runs(options)['calls'])} seeds"
+        stopped = at_stop(self.runs(options), self.method.passes)["stopped"]
+        cut = f" ({np.sum(~stopped)} of them read at the budget of {self.method.max_calls} calls, short of their stop)"
+        return f"{len(stopped)} seeds" + cut * (not stopped.all())
 
     def causes(self, variants, options):
         """The calls under one change of the settings at a time."""

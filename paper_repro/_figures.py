@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib import pyplot
 
 import jaxrare
-from paper_repro._runs import outputs
+from experiments._harness import outputs
 
 pyplot.switch_backend("Agg")
 

@@ -21,13 +21,6 @@ def sized(method, options):
     return replace(method, **changes)
 
 
-def outputs(problem, u):
-    """The true model at points of standard space."""
-    x = jaxrare.inputs.input_map(problem.inputs).to_physical(u)
-    named = isinstance(problem.inputs, dict)
-    return jax.vmap(problem.model)(dict(zip(problem.inputs, x.T, strict=True)) if named else x)
-
-
 def stops(history, passes):
     """The rows at which the stopping rule has held ``passes`` times running."""
     return np.flatnonzero(np.convolve(history["passed"], np.ones(passes))[: len(history["passed"])] == passes)
@@ -56,11 +49,11 @@ def histories(name, question, case, method, least_calls, options):
 
 
 def at_stop(runs, passes):
-    """Each run's figures where it stops. A run whose new points were all filtered out stops there."""
+    """Each run's figures where it stops. One that never meets the rule is read at its end."""
     each = [dict(zip(runs, columns, strict=True)) for columns in zip(*runs.values(), strict=True)]
     rows = np.array([[*stops(history, passes), len(history["calls"]) - 1][0] for history in each])
     columns = {name: np.array([run[row] for run, row in zip(runs[name], rows, strict=True)]) for name in runs}
-    return columns | {"iterations": rows + 1}
+    return columns | {"iterations": rows + 1, "stopped": np.array([len(stops(run, passes)) > 0 for run in each])}
 
 
 def single_run(name, question, case, method, options):

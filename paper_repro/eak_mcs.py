@@ -15,13 +15,14 @@ from paper_repro._runs import KEY, default_runs, iterations, single_run
 from paper_repro._tables import Statistic, quoted, section, single_row
 
 
-def experiment(name, case, history_to, printed):
+def experiment(name, case, history_to, printed, **settings):
     why = "many runs go far beyond the likely part of the limit state (`eak-causes`)"
-    return Experiment("probability", name, case, jaxrare.EAKMCS(), history_to, printed, why)
+    return Experiment("probability", name, case, jaxrare.EAKMCS(**settings), history_to, printed, why)
 
 
 SINGLE = experiment("single region", benchmarks.single_region(), 42, "26.5 3.1 2.851e-5 1.02% 1.01%")
-FOUR = experiment("four-branch", benchmarks.four_branch(), 98, "61.9 7.5 5.579e-9 1.57% 1.20%")
+# Some runs would go on to 500 calls, which takes an hour each at 1e7 samples.
+FOUR = experiment("four-branch", benchmarks.four_branch(), 98, "61.9 7.5 5.579e-9 1.57% 1.20%", max_calls=202)
 BEAM = experiment("cantilever", benchmarks.cantilever(), 58, "41.2 4.9 3.949e-6 2.07% 1.21%")
 OSCILLATOR = experiment("oscillator", benchmarks.oscillator(), 78, "44.7 2.8 1.633e-8 8.35% 8.91%")
 

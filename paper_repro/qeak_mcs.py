@@ -7,11 +7,12 @@ from itertools import islice
 import numpy as np
 
 import jaxrare
+from experiments._harness import outputs
 from jaxrare import benchmarks, estimators, sampling
 from jaxrare.surrogate import Kriging
 from paper_repro import _figures
 from paper_repro._families import Experiment
-from paper_repro._runs import KEY, iterations, outputs, single_run
+from paper_repro._runs import KEY, iterations, single_run
 from paper_repro._tables import quoted, section
 
 SEE_CAUSES = "the paper seems to have used gamma 2 (`qeak-gamma`, `qeak-causes`)"
