@@ -7,6 +7,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -17,6 +18,7 @@ from scipy import stats
 
 import jaxrare
 from jaxrare import BlackBox, Command, JournalError, SimulatorError, Status, benchmarks
+from jaxrare.simulators._signature import signature
 
 CHEAP = jaxrare.MonteCarlo(samples=40)
 
@@ -140,12 +142,60 @@ def test_a_journal_of_another_problem_or_in_use_is_refused(tmp_path):
 
 def test_a_changed_captured_value_is_noticed(tmp_path):
     def shifted(by):
-        return lambda x: plane(x) + (by["shift"] if isinstance(by, dict) else by)
+        return lambda x: plane(x) + np.sum(by["shift"] if isinstance(by, dict) else by)
 
-    for name, old, new in ("whole", 0, 1), ("dict", {"shift": 0.0}, {"shift": 0.5}):
+    changes = {
+        "whole": (0, 1),
+        "dict": ({"shift": 0.0}, {"shift": 0.5}),
+        "list": ([0.0, 0.0], [0.0, 0.5]),
+        "integers": (np.array([0, 0]), np.array([0, 1])),
+        "scalar": (np.float32(0), np.float32(1)),
+    }
+    for name, (old, new) in changes.items():
         ask(shifted(old), journal=tmp_path / name)
         with pytest.raises(JournalError, match="another model"):
             ask(shifted(new), journal=tmp_path / name)
+
+
+def test_a_changed_value_is_noticed_in_an_inner_function_or_an_object():
+    def model(source, value):
+        scope = {"K": value, "config": SimpleNamespace(k=value), "solver": SimpleNamespace(), "calls": [0]}
+        exec(f"def model(x):\n    calls[0] += 1\n    {source}", scope)
+        return scope["model"]
+
+    for source in "return (lambda: K * x)()", "solver.K = K", "return config.k * x":
+        assert signature(model(source, 1.0)) == signature(model(source, 1.0)) != signature(model(source, 2.0))
+    counting = model("return K * x", 1.0)
+    before = signature(counting)
+    assert counting(1.0) == 1.0 and signature(counting) == before
+
+
+def test_a_longer_study_with_another_model_is_refused(tmp_path):
+    """It starts as the finished one did, so it could be taken for a resumption, which goes unchecked."""
+    ask(plane, DEFAULT, journal=tmp_path / "j")
+    runs = [line for line in lines(tmp_path / "j") if "x" in line]
+    shorter = [line for line in lines(tmp_path / "j") if line not in runs[-2:]]
+    (tmp_path / "j").write_text("".join(json.dumps(line) + "\n" for line in shorter))
+    with pytest.raises(JournalError, match="another model"):
+        ask(lambda x: 2 * plane(x), DEFAULT, journal=tmp_path / "j")
+
+
+def test_a_journal_that_mixes_two_models_is_never_accepted(tmp_path):
+    with pytest.raises(KeyboardInterrupt):
+        ask(Counted(KeyboardInterrupt()), journal=tmp_path / "j")
+    with pytest.warns(UserWarning, match="unchecked"):
+        ask(lambda x: 2 * plane(x), journal=tmp_path / "j")
+    with pytest.raises(JournalError, match="another model"):
+        ask(lambda x: 2 * plane(x), journal=tmp_path / "j")
+
+
+def test_a_result_given_as_start_is_not_counted_again_from_its_journal(tmp_path):
+    model = Counted()
+    problem = standard(BlackBox(model, journal=tmp_path / "j"))
+    first = jaxrare.probability(KEY, problem, -4.0, method=DEFAULT)
+    for _ in range(2):
+        second = jaxrare.probability(KEY, problem, -5.0, method=DEFAULT, start=first)
+        assert first.calls < second.calls == model.calls == len(np.unique(second.design.x.round(9), axis=0))
 
 
 def test_a_broken_off_study_repeats_nothing_even_with_changed_code(tmp_path):
@@ -190,6 +240,8 @@ def test_ask_and_tell_survives_restarts_disorder_and_rounding(tmp_path):
         return jaxrare.Study(KEY, inputs, threshold=-4.0, method=DEFAULT, journal=tmp_path / "j")
 
     assert study().result().status == Status.RUNNING
+    with pytest.raises(ValueError, match="input is missing"):
+        study().tell({"b": [np.nan], "a": [np.nan]}, [1.0])
     with pytest.raises(ValueError, match="no such point"):
         study().tell({"b": 9.0, "a": 9.0}, 1.0)
     while (x := study().ask()) is not None:

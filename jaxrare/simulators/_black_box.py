@@ -91,6 +91,7 @@ class BlackBox(Simulator):
                 self._run(points, asked.problem, record)
                 journal.sync()
                 give_up_if_it_never_worked()
+            journal.mark_end()
         if errors:
             warnings.warn(f"{len(errors)} of the model's runs failed. The first error:\n{errors[0]}", stacklevel=4)
         return session.result()
@@ -98,6 +99,7 @@ class BlackBox(Simulator):
     def _vouch_for(self, journal: Journal, session: Session, problem: Problem) -> bool:
         """Whether the model's code differs from what the journal saw. If so, one run is repeated as a check.
 
+        That is the first, since later ones may be by code that went unchecked.
         A study that was broken off repeats nothing: its code is often changed just to get it going again.
         """
         if self.journal is None or journal.model == (current := signature(self.fn)):
@@ -106,7 +108,7 @@ class BlackBox(Simulator):
         if changed and (old := _successes(journal)):
             repeated: list[Run] = []
             if not session.was_broken_off():
-                self._run([old[-1].point], problem, repeated.append)
+                self._run([old[0].point], problem, repeated.append)
             if not repeated or repeated[0].error:
                 warnings.warn(
                     f"The model's code has changed since {journal.path} was written, and its runs are used "
@@ -114,9 +116,9 @@ class BlackBox(Simulator):
                     stacklevel=5,
                 )
                 return True
-            if not math.isclose(repeated[0].y, old[-1].y, rel_tol=1e-6, abs_tol=1e-9 * np.std([run.y for run in old])):
+            if not math.isclose(repeated[0].y, old[0].y, rel_tol=1e-6, abs_tol=1e-9 * np.std([run.y for run in old])):
                 raise JournalError(
-                    f"{journal.path} is the journal of another model: a run that gave {old[-1].y!r} now gives "
+                    f"{journal.path} is the journal of another model: a run that gave {old[0].y!r} now gives "
                     f"{repeated[0].y}. {START_AFRESH}"
                 )
         journal.accept_model(current)

@@ -47,6 +47,7 @@ class Journal:
         asked: the points handed out for runs by hand. A point's id is its position, from 1.
         inherited: how many of the first runs are a study's starting data, and not to be replayed.
         model: the signature of the model that the runs are known to agree with.
+        ended: whether a study has ended since the last run.
     """
 
     def __init__(self, path: str | os.PathLike[str] | None, problem: dict[str, Any]) -> None:
@@ -55,6 +56,7 @@ class Journal:
         self.asked: list[Point] = []
         self.inherited = 0
         self.model: str | None = None
+        self.ended = False
         self._read_to, self._lines, self._synced_at = 0, 0, 0.0
 
     def __enter__(self) -> Self:
@@ -97,6 +99,10 @@ class Journal:
     def accept_model(self, signature: str) -> None:
         self._write({"model": signature})
 
+    def mark_end(self) -> None:
+        if not self.ended:
+            self._write({"end": len(self.runs)})
+
     def forget_failures(self) -> None:
         self._write({"forget": "failed"})
 
@@ -122,6 +128,9 @@ class Journal:
         if "x" in record:
             point = self._point(record["x"], record)
             self.runs[point.key] = Run(point, float(record["y"]), record.get("error"), record.get("seconds"))
+            self.ended = False
+        elif "end" in record:
+            self.ended = True
         elif "ask" in record:
             self.asked.append(self._point(record["ask"], record))
         elif "inherit" in record:

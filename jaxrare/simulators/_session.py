@@ -14,14 +14,14 @@ import numpy as np
 
 from jaxrare import _drivers
 from jaxrare._door import Question
-from jaxrare._numerics import as_float, as_int
+from jaxrare._numerics import as_float, as_int, epsilon
 from jaxrare._report import report
 from jaxrare._result import Result
 from jaxrare._start import with_earlier_runs
 from jaxrare._status import Status
 from jaxrare.methods._base import Outcome
 from jaxrare.methods._loop import MAX_CALLS
-from jaxrare.simulators._journal import Journal, JournalError, Point
+from jaxrare.simulators._journal import Journal, JournalError, Point, Run
 
 
 def journal_of(asked: Question, path: str | os.PathLike[str] | None) -> Journal:
@@ -41,12 +41,22 @@ def journal_of(asked: Question, path: str | os.PathLike[str] | None) -> Journal:
 class Session:
     def __init__(self, asked: Question, journal: Journal) -> None:
         self._asked, self._journal = asked, journal
+        size = int(asked.runs.size)
+        self._start = np.asarray(asked.task.inputs.to_physical(asked.runs.u))[:size] if size else None
         self._begin()
+
+    def _is_in_start(self, run: Run) -> bool:
+        """The runs of a result given as ``start`` may be in the journal too, and must not count twice."""
+        if self._start is None:
+            return False
+        close = np.isclose(run.point.x, self._start, rtol=100 * epsilon(), atol=1e-6 * self._start.std(axis=0))
+        return bool(close.all(axis=1).any())
 
     def _begin(self) -> None:
         asked, runs = self._asked, self._asked.runs
         self._inherited = self._journal.inherited
         earlier = list(self._journal.runs.values())[: self._inherited] if asked.method._learns else []
+        earlier = [run for run in earlier if not self._is_in_start(run)]
         if earlier:
             x, y = np.array([run.point.x for run in earlier]), np.array([run.y for run in earlier])
             runs = with_earlier_runs(asked.runs, asked.method, asked.task, x, y)
@@ -70,7 +80,7 @@ class Session:
 
     def was_broken_off(self) -> bool:
         """Whether the journal holds an unfinished start of this very study."""
-        return bool(self._replay()) and not self._has_strays()
+        return not self._journal.ended and bool(self._replay()) and not self._has_strays()
 
     def pending(self) -> list[Point]:
         """The runs that the study now waits for. None are left when it is finished."""
@@ -84,7 +94,9 @@ class Session:
         return missing
 
     def _has_strays(self) -> bool:
-        return bool(self._journal.runs.keys() - self._told.keys() - {point.key for point in self._points or ()})
+        runs = self._journal.runs
+        others = runs.keys() - self._told.keys() - {point.key for point in self._points or ()}
+        return not all(self._is_in_start(runs[key]) for key in others)
 
     def _replay(self) -> list[Point]:
         """Tell the batches that the journal has whole, and return what the next one lacks."""

@@ -154,6 +154,8 @@ def _identify(
                 "after the run, delete their columns. Nothing was recorded"
             )
         return int(number) - 1
+    if np.isnan(values).any():
+        raise ValueError(f"{label}: an input is missing, and no id says which run is meant. Nothing was recorded")
     # A point that waits for its run is likelier meant than an old one that is only a little nearer.
     gaps = gap(asked)
     scores = gaps * np.where(is_told, 4, 1) + 1e-14 * is_told
