@@ -14,10 +14,12 @@ from jaxrare._door import checked_level
 from jaxrare._evidence import evidence_of, is_void
 from jaxrare._keys import light_key
 from jaxrare._numerics import as_float, is_traced
+from jaxrare._report import warn_if_unconverged
 from jaxrare._result import Result
 from jaxrare.methods._active_kriging import read_surrogate
-from jaxrare.methods._base import Task
+from jaxrare.methods._base import Runs, Task
 from jaxrare.methods._form import TangentPlane
+from jaxrare.methods._loop import borne_out
 from jaxrare.methods._sample import WeightedRuns
 
 
@@ -34,7 +36,7 @@ def exceedance(result: Result, threshold: ArrayLike | None = None, *, alpha: Arr
     """Probabilities at other thresholds, or quantiles at other levels, from a result's surrogate or weighted runs.
 
     With neither, the quantiles from 0.5 down to a hundredth of the result's own level. The intervals
-    widen away from that level, since the runs were not made there.
+    widen away from that level, since the runs were not made there. A result that is not converged warns again.
     """
     if threshold is not None and alpha is not None:
         raise ValueError("give threshold or alpha, not both")
@@ -46,14 +48,17 @@ def exceedance(result: Result, threshold: ArrayLike | None = None, *, alpha: Arr
     for level in () if is_traced(levels) else np.ravel(levels):
         checked_level(question, level)
     tail = as_float(1 if result.tail == "lower" else -1)
-    estimate, interval = _read(replace(result._task, question=question), evidence, tail, levels.ravel())
+    estimate, interval = _read(
+        replace(result._task, question=question), evidence, tail, levels.ravel(), result.converged
+    )
+    warn_if_unconverged(result.question, result.status, stacklevel=2)
     estimate, interval = jax.tree.map(lambda part: jnp.where(is_void(result), jnp.nan, part), (estimate, interval))
     estimate, interval = estimate.reshape(levels.shape), interval.reshape(*levels.shape, 2)
     return Exceedance(estimate, levels, interval) if question == "quantile" else Exceedance(levels, estimate, interval)
 
 
 @jax.jit
-def _read(task: Task, evidence: Any, tail: Array, levels: Array) -> tuple[Array, Array]:
+def _read(task: Task, evidence: Any, tail: Array, levels: Array, converged: Array) -> tuple[Array, Array]:
     make_room()
     emulator = None if isinstance(evidence, WeightedRuns) else evidence._emulator()
     turned = task.sign != tail  # the study of a quantile above 1/2 ran in the other tail
@@ -64,6 +69,8 @@ def _read(task: Task, evidence: Any, tail: Array, levels: Array) -> tuple[Array,
             estimate, interval, *_ = evidence.outcome(asked)
         else:
             estimate, interval = read_surrogate(light_key(jax.random.key(0)), asked, emulator)
+            runs = Runs(evidence._u, evidence._y, evidence._size, evidence._size, evidence._size)
+            estimate, interval = borne_out(asked, runs, estimate, interval, converged)
         if task.is_quantile:
             return task.sign * estimate, jnp.sort(task.sign * interval)
         return jnp.where(turned, 1 - estimate, estimate), jnp.where(turned, 1 - interval[::-1], interval)

@@ -46,6 +46,12 @@ class Settings:
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, require_count(name, value, least, most))
 
+    def _require_flags(self, *names: str) -> None:
+        for name in names:
+            if (value := getattr(self, name)) not in (True, False):
+                raise ValueError(f"{name} must be true or false, without quotes, not {value!r}")
+            object.__setattr__(self, name, bool(value))
+
     def _require_positive(self, *names: str, below: float = math.inf) -> None:
         for name in names:
             if (value := getattr(self, name)) is None:

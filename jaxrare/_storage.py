@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrare._numerics import is_traced
+from jaxrare._numerics import is_single_precision, is_traced
 from jaxrare._problem import Problem
 from jaxrare._result import Design, Result
 from jaxrare.inputs import InputMap, input_map
@@ -127,4 +127,24 @@ def load(path: str | os.PathLike[str], *, problem: Problem | None = None) -> Res
         raise ValueError(f"{path} is not a saved jaxrare result, or it is damaged") from error
     if version > VERSION:
         raise ValueError(f"{path} has format version {version}; upgrade jaxrare to read it")
-    return decode(tree["result"], arrays)
+    if is_single_precision() and any(array.dtype == np.float64 for array in arrays.values()):
+        warnings.warn(
+            f"{path} is in float64, and is rounded to float32, which can change its surrogate. "
+            'To keep it whole, start with jax.config.update("jax_enable_x64", True)',
+            stacklevel=2,
+        )
+    result = decode(tree["result"], arrays)
+    if problem is not None and not _is_of(result, problem):
+        raise ValueError(f"{path} is the result of another problem, with different inputs")
+    return result
+
+
+def _is_of(result: Result, problem: Problem) -> bool:
+    """Whether the problem's inputs have the result's names, and map its standard points to its runs."""
+    x, inputs = np.asarray(result._design.x), input_map(problem.inputs, problem.correlation)
+    if result.names != problem._names or x.shape[-1] != inputs.dimension:
+        return False
+    if result.surrogate is None:
+        return True
+    gap = np.abs(np.asarray(inputs.to_physical(result.surrogate._u)) - x)
+    return not np.any(gap > 1e-4 * np.nan_to_num(np.abs(x)).max(axis=-2, keepdims=True))

@@ -132,6 +132,13 @@ def test_exceedance_widens_away_from_the_trained_level():
     assert (np.abs(curve.threshold - thresholds) < widths).all() and widths[0] < widths[1:].min()
 
 
+def test_exceedance_claims_nothing_from_outputs_that_never_varied():
+    with pytest.warns(jaxrare.ConvergenceWarning) as caught:
+        found = jaxrare.quantile(KEY, standard(lambda x: jnp.where(x[0] < -30, 0.0, 4.2)), 1e-6, method=DEFAULT)
+        curve = jaxrare.exceedance(found, alpha=np.array([1e-3, 1e-6, 1e-9]))
+    assert len(caught) == 2 and (curve.interval == np.array([-np.inf, 4.2])).all()
+
+
 def test_sensitivities_match_the_closed_form():
     inputs = {"b": dist.Normal(1.0, 2.0), "a": dist.Normal(0.0, 0.5)}
     problem = jaxrare.Problem(lambda x: x["b"] - 3 * x["a"], inputs, tail="upper")

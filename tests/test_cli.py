@@ -122,6 +122,11 @@ def test_exit_codes_tell_the_endings_apart(study, run):
     assert code == 3 and json.loads(out)["status"] == "event_not_seen"
 
 
+def test_a_solver_that_only_gives_nan_has_failed(study, run):
+    study.write_text(re.sub("command = .*", 'command = ["echo", "nan"]', STUDY))
+    assert run("run", study)[0] == 4
+
+
 def test_derivatives_are_in_the_files_own_parameters(study, run):
     def exact(mean, sd):
         spread = np.sqrt(np.log1p((sd / mean) ** 2))

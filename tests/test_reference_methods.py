@@ -68,3 +68,5 @@ def test_inputs_that_are_code_come_back_with_the_problem(tmp_path):
         jaxrare.sensitivities(jaxrare.load(tmp_path / "saved"))
     slope = jaxrare.sensitivities(jaxrare.load(tmp_path / "saved", problem=problem)).derivatives[0]["loc"]
     assert slope == pytest.approx(-stats.norm.pdf(-4, scale=2**0.5), rel=1e-3)
+    with pytest.raises(ValueError, match="another problem"):
+        jaxrare.load(tmp_path / "saved", problem=standard(plane, 3))

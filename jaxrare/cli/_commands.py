@@ -148,6 +148,8 @@ def _report(result: jaxrare.Result, file: StudyFile, arguments: Namespace) -> Ex
         for name, driver in drivers.items():
             slopes = ", ".join(f"d/d {parameter} {slope:.3g}" for parameter, slope in driver["derivatives"].items())
             print(f"  {name:<13} {driver['importance']:4.0%}   {slopes}")
+    if result.status == jaxrare.Status.ALL_CALLS_FAILED:
+        return Exit.MODEL_FAILED
     waits = result.status == jaxrare.Status.RUNNING
     return Exit.DONE if result.converged or waits else Exit.NOT_CONVERGED
 

@@ -30,6 +30,7 @@ class Exit(IntEnum):
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="jaxrare",
+        allow_abbrev=False,  # a later flag could make a script's abbreviation ambiguous
         description="Rare-event probabilities and extreme quantiles from a few dozen simulator runs.",
         epilog="Exit codes: 0 converged or done, 2 bad input, 3 not converged, 4 the model failed, 130 interrupted.",
     )
@@ -37,7 +38,7 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str, *, study: bool = False, reports: bool = False) -> argparse.ArgumentParser:
-        sub = commands.add_parser(name, help=summary, description=summary)
+        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if study:
             sub.add_argument("study", type=Path, metavar="STUDY.toml")
             sub.add_argument("--seed", type=int, help="in place of the study's seed")

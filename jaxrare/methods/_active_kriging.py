@@ -126,6 +126,7 @@ class ActiveKriging(ActiveLearning):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._require_positive("tolerance", below=1)
+        self._require_flags("probe")
         self._require_counts("batch", most=_MARGIN_SIZE)
         self._require_counts("samples", least=1000, most=10**9)
 

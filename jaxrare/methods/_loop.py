@@ -83,6 +83,7 @@ class ActiveLearning(Method):
     def __post_init__(self) -> None:
         self._require_counts("max_calls", "initial_size", least=3, most=MAX_CALLS)
         self._require_counts("passes")
+        self._require_flags("run_on")
         self._require_positive("tolerance", "min_distance")
         if not hasattr(self.surrogate, "_refit"):
             raise TypeError(f"surrogate must be settings such as jaxrare.surrogate.Kriging(), not {self.surrogate!r}")
@@ -209,7 +210,7 @@ class ActiveLearning(Method):
             (~passed, Status.STALLED),
             (self._is_too_noisy(task, answer), Status.TOO_FEW_SAMPLES),
         )
-        estimate, interval = _borne_out(task, runs, estimate, interval, passed)
+        estimate, interval = borne_out(task, runs, estimate, interval, passed)
         row = verdict.recorded | {
             "calls": runs.calls,
             "estimate": estimate,
@@ -236,7 +237,7 @@ class ActiveLearning(Method):
         return Outcome(last["estimate"], last["interval"], status, details | diagnostics, surrogate, state.history)
 
 
-def _borne_out(task: Task, runs: Runs, estimate: Array, interval: Array, passed: Array) -> tuple[Array, Array]:
+def borne_out(task: Task, runs: Runs, estimate: Array, interval: Array, passed: Array) -> tuple[Array, Array]:
     """The answer, claiming no more than the runs show.
 
     Outputs that never varied say nothing about what lies beyond them. And until the stopping rule

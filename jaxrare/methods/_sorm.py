@@ -16,10 +16,10 @@ from jaxrare.methods._form import FORM, Check, HalfSpaceCheck, after
 
 
 def _stencil(dimension: int) -> np.ndarray:
-    """The centre, then -+ each axis and the sum of each pair of axes."""
+    """Steps of -+ each axis and the sum of each pair of axes."""
     axes, (first, second) = np.eye(dimension), np.triu_indices(dimension, 1)
     steps = np.vstack([axes, axes[first] + axes[second]])
-    return np.vstack([np.zeros(dimension), steps, -steps])
+    return np.vstack([steps, -steps])
 
 
 class _Hessian(HalfSpaceCheck):
@@ -30,7 +30,7 @@ class _Hessian(HalfSpaceCheck):
         if task.traceable:
             blank = jnp.zeros(1), jnp.zeros((1, dimension, dimension))
             return Check(Batch(search.point[None], derivative=2), after(search), blank)
-        points = search.point + self.step * as_float(_stencil(dimension)[1:])
+        points = search.point + self.step * as_float(_stencil(dimension))
         return Check(Batch(points), after(search), (jnp.zeros(len(points)),))
 
     def matrix(self, task: Task, check: Check, centre: Array) -> Array:

@@ -40,7 +40,7 @@ class SubsetSimulation(Method):
 
     Args:
         samples: points in each level. A level of 1e-9 costs about 8 times this many calls.
-        level_probability: the share of each level that seeds the next, p_0.
+        level_probability: the share of each level that seeds the next, p_0. It is rounded to one over a whole number.
         max_levels: the search gives up at about ``level_probability ** max_levels``.
     """
 

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.scipy.special import erfinv, logsumexp, ndtr, ndtri
 
 from jaxrare._numerics import CHUNK, STATIC, as_float, epsilon, log_normal_density
+from jaxrare._settings import require_choice
 
 
 def _normals(key: Array, indices: Array, dimension: int) -> Array:
@@ -122,6 +123,9 @@ class Stratified(Density):
     dimension: int = field(metadata=STATIC)
     tail_share: float = 0.1
     tail: str = field(metadata=STATIC, default="lower")
+
+    def __post_init__(self) -> None:
+        require_choice("tail", self.tail, "lower", "upper")
 
     def _points(self, key: Array, indices: Array) -> Array:
         uniform = ndtr(_normals(key, indices, self.dimension))

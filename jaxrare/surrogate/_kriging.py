@@ -75,6 +75,7 @@ class Kriging(Settings):
     warp: bool = False
 
     def __post_init__(self) -> None:
+        self._require_flags("prior", "warp")
         require_choice("trend", self.trend, "constant", "zero")
         require_choice("choose_by", self.choose_by, "leave-one-out", "likelihood")
         if isinstance(self.kernel, kernels.Kernel):
