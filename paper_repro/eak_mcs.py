@@ -138,9 +138,11 @@ def unfavourable(number, item, calls, options):
     return _figures.picture(axes, title, f"{note}, and {errors[-1]:.1%} at the end, at {found.calls} calls.", options)
 
 
+UNTUNED = {"scale_range": (2.5, 2.5), "scale_steps": 1}
 VARIANTS = {
     "outputs centred (a constant trend)": {"surrogate": Kriging()},
-    "gamma 2.5 (its default, not tuned)": {"scale_range": (2.5, 2.5), "scale_steps": 1},
+    "gamma 2.5 (its default, not tuned)": UNTUNED,
+    "untuned and 7% (gamma 2.5, and the gap that Fast then allows on four-branch)": UNTUNED | {"tolerance": 0.07},
     "candidates within radius 7.5": {"max_radius": 7.5},
 }
 

@@ -55,8 +55,9 @@ def table_8(options):
         ],
         quoted("AK-MCS, PC-kriging: the same", "72, 11, about 260"),
     ]
+    seeds = " and ".join(f"{item.seeds(options)} for {item.name}" for item in (MODERATE, EXTREME))
     note = "Our AK-MCS has 1e6 samples and stops on bounds at 2 sd, within 5% of q_ref."
-    return section("Table 8: borehole", rows, f"{MODERATE.seeds(options)} and {EXTREME.seeds(options)}. {note}")
+    return section("Table 8: borehole", rows, f"{note} QeAK-MCS has 1e7 samples, and {seeds}.")
 
 
 VARIANTS = {
@@ -78,10 +79,14 @@ def scales(options):
     size, rows = 10**5 if options.quick else 4 * 10**6, []
     for item in SINGLE, FOUR, BEAM, OSCILLATOR, MODERATE, EXTREME:
         rule = float(sampling.isotropic_scale(item.case.probability))
-        ours = [sampling_cov(item, scale, size) for scale in (rule, 2.0)]
-        rows.append([item.name, item.printed.split()[-1], f"{ours[0]} (gamma {rule:.2f})", ours[1]])
-    note = "The sampling CoV depends on gamma and on the true event, and hardly on the surrogate."
-    return section("Which gamma the tables used", rows, note, ["problem", "paper", "by Eq. 39", "with gamma 2"])
+        ours = [sampling_cov(item, scale, size) for scale in (rule, 2.0, 3.0)]
+        rows.append([item.name, item.printed.split()[-1], f"{ours[0]} (gamma {rule:.2f})", *ours[1:]])
+    note = (
+        "The sampling CoV depends on gamma and on the true event, and hardly on the surrogate. These are from 4e6"
+        " points of the true model, scaled to 1e7. The borehole's are rough, as a few large weights decide them."
+    )
+    header = ["problem", "paper", "by Eq. 39", "with gamma 2", "with gamma 3"]
+    return section("Which gamma the tables used", rows, note, header)
 
 
 @cache
