@@ -70,7 +70,7 @@ def test_help_and_version_do_not_import_jax():
 
 def test_the_study_that_init_writes_runs_and_plots(tmp_path, run):
     assert run("init", tmp_path)[0] == 0
-    code, out, _ = run("run", tmp_path / "study.toml", "--json", "--save", tmp_path / "beam.npz")
+    code, out, _ = run("run", tmp_path, "--json", "--save", tmp_path / "beam.npz")
     report = json.loads(out)
 
     def tail(level):
@@ -110,6 +110,17 @@ def test_a_study_killed_mid_batch_resumes(study, run, stop):
     finished = (folder / "finished.log").read_text().splitlines()
     assert code == 0 and len(finished) == len(set(finished)) == 30
     assert json.loads(out)["interval"] == expected().interval.tolist()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="POSIX signals")
+def test_an_interrupt_does_not_wait_for_a_long_call_outside_python(study):
+    """The key derivation stands in for a compilation: it takes many minutes, and no signal handler runs meanwhile."""
+    model = "import hashlib, os, threading\ndef f(x):\n    threading.Timer(0.5, os.kill, (os.getpid(), 15)).start()\n"
+    (study.parent / "stuck.py").write_text(model + "    hashlib.pbkdf2_hmac('sha512', b'a', b'b', 2**31 - 1)\n")
+    study.write_text(re.sub("command = .*", 'python = "stuck:f"', STUDY))
+    command = [sys.executable, "-m", "jaxrare", "run", study, "--workers", "1"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert done.returncode == 130 and "interrupted" in done.stderr
 
 
 def test_exit_codes_tell_the_endings_apart(study, run):
@@ -188,6 +199,7 @@ def test_a_python_model_may_print(study, run):
         ("MonteCarlo", "Kriging", "method.name"),
         ("{b}", "{c}", "model.command: the argument {c} names no input"),
         ('"python", ', '"no-such-solver", ', "'no-such-solver' was not found"),
+        ('"python", "solver.py"', '"./study.toml"', "is not executable"),
         ("[run]", '[correlation]\npairs = [["a", "b", 1.5]]\n[run]', "correlation.pairs: .*not positive definite"),
     ],
 )

@@ -3,7 +3,6 @@
 import argparse
 import importlib
 import os
-import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -14,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxrare
+from jaxrare.cli._interrupts import prompt_interrupts
 
 PLOTS = "convergence", "limit-state", "exceedance", "leave-one-out", "discrepancy"
 INTERVALS = "sectioning-batching", "batching", "sectioning", "theoretical", "bootstrap", "jackknife"
@@ -25,6 +25,10 @@ class Exit(IntEnum):
     NOT_CONVERGED = 3
     MODEL_FAILED = 4
     INTERRUPTED = 130
+
+
+def _study_path(text: str) -> Path:
+    return Path(text, "study.toml") if os.path.isdir(text) else Path(text)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -40,7 +44,7 @@ def _parser() -> argparse.ArgumentParser:
     def command(name: str, summary: str, *, study: bool = False, reports: bool = False) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if study:
-            sub.add_argument("study", type=Path, metavar="STUDY.toml")
+            sub.add_argument("study", type=_study_path, metavar="STUDY.toml", help="or a folder with a study.toml")
             sub.add_argument("--seed", type=int, help="in place of the study's seed")
             sub.add_argument("--journal", type=Path, metavar="FILE", help="in place of the study's journal")
         if reports:
@@ -111,23 +115,16 @@ def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> 
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
-    # A scheduler's polite kill and a closed terminal get the clean-up of Ctrl-C, unless they are ignored (nohup).
-    polite = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
-    caught = [number for number in polite if signal.getsignal(number) == signal.SIG_DFL]
-    for number in caught:
-        signal.signal(number, signal.default_int_handler)
+    farewell = "\njaxrare: interrupted. The finished runs are in the journal, and the same command resumes"
     try:
         if arguments.command == "init":
             return _init(arguments.path)
-        _configure_jax()
-        with warnings.catch_warnings():
+        with prompt_interrupts(farewell, Exit.INTERRUPTED), warnings.catch_warnings():
+            _configure_jax()
             warnings.showwarning = _show_warning
             return getattr(importlib.import_module("jaxrare.cli._commands"), arguments.command)(arguments)
     except KeyboardInterrupt:
-        print(
-            "\njaxrare: interrupted. The finished runs are in the journal, and the same command resumes",
-            file=sys.stderr,
-        )
+        print(farewell, file=sys.stderr)
         return Exit.INTERRUPTED
     except (ValueError, TypeError, ImportError, OSError, OverflowError) as error:
         text = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else error
@@ -136,6 +133,3 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (jaxrare.SimulatorError, BrokenExecutor) as error:
         print(f"jaxrare: error: {error}", file=sys.stderr)
         return Exit.MODEL_FAILED
-    finally:
-        for number in caught:
-            signal.signal(number, signal.SIG_DFL)

@@ -97,7 +97,10 @@ class StudyFile:
             command._require_known_placeholders({*self.inputs, *["seed"] * self.stochastic})
         # With a scheduler the solver may be installed on the workers alone.
         if not self._uses_dask() and not shutil.which(command._program()):
-            raise section.error("command", f"the program {command.arguments[0]!r} was not found. Give its path")
+            name = command.arguments[0]
+            if (folder / name).is_file():
+                raise section.error("command", f"the program {name!r} is not executable. Run: chmod +x {folder / name}")
+            raise section.error("command", f"the program {name!r} was not found in {folder} or on the PATH")
         return command
 
     def _uses_dask(self) -> bool:

@@ -91,6 +91,8 @@ class BlackBox(Simulator):
                 self._run(points, asked.problem, record)
                 journal.sync()
                 give_up_if_it_never_worked()
+                if asked.method._learns and not session.calls:
+                    bar.set_postfix_str("fitting. A new kind of study first compiles, for up to a minute or two")
             journal.mark_end()
         if errors:
             warnings.warn(f"{len(errors)} of the model's runs failed. The first error:\n{errors[0]}", stacklevel=4)
