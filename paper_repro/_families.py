@@ -11,6 +11,7 @@ from paper_repro._runs import at_stop, default_runs, histories, single_run, size
 from paper_repro._tables import Statistic, parse, row, section
 
 LABELS = "calls", "iterations", "mean estimate", "CoV", "mean error", "mean sampling CoV"
+UNEXPLAINED = "cause not established"
 
 
 class Experiment(NamedTuple):
@@ -22,7 +23,7 @@ class Experiment(NamedTuple):
     """The number of calls to which the runs go on past their stop, for the figure."""
     printed: str
     """The paper's figures, in the order of `LABELS`."""
-    why: str
+    why: str = UNEXPLAINED
     """Why the calls differ from the paper's, where the count of passes does not explain it."""
     cov_of_estimate: bool = False
 
@@ -64,7 +65,7 @@ class Experiment(NamedTuple):
             )
         if label in ("CoV", "mean error"):
             side = "more" if ours.value < paper else "less"
-            return f"ours is {side} accurate, with {early.like(printed)} at the first pass; cause not established"
+            return f"ours is {side} accurate, with {early.like(printed)} at the first pass; {UNEXPLAINED}"
         return f"{self.why}; at the first pass it is {early.like(printed)}"
 
     def seeds(self, options):

@@ -10,20 +10,20 @@ import jaxrare
 from jaxrare import benchmarks, sampling
 from jaxrare.surrogate import Kriging
 from paper_repro import _figures
-from paper_repro._families import Experiment
+from paper_repro._families import UNEXPLAINED, Experiment
 from paper_repro._runs import KEY, default_runs, iterations, single_run
 from paper_repro._tables import Statistic, quoted, section, single_row
 
 
-def experiment(name, case, history_to, printed, **settings):
-    why = "many runs go far beyond the likely part of the limit state (`eak-causes`)"
+def experiment(name, case, history_to, printed, why=UNEXPLAINED, **settings):
     return Experiment("probability", name, case, jaxrare.EAKMCS(**settings), history_to, printed, why)
 
 
+TOO_WIDE = "the tuned gamma sends many runs far beyond the likely part of the limit state (`eak-causes`)"
 SINGLE = experiment("single region", benchmarks.single_region(), 42, "26.5 3.1 2.851e-5 1.02% 1.01%")
 # Some runs would go on to 500 calls, which takes an hour each at 1e7 samples.
-FOUR = experiment("four-branch", benchmarks.four_branch(), 98, "61.9 7.5 5.579e-9 1.57% 1.20%", max_calls=202)
-BEAM = experiment("cantilever", benchmarks.cantilever(), 58, "41.2 4.9 3.949e-6 2.07% 1.21%")
+FOUR = experiment("four-branch", benchmarks.four_branch(), 98, "61.9 7.5 5.579e-9 1.57% 1.20%", TOO_WIDE, max_calls=202)
+BEAM = experiment("cantilever", benchmarks.cantilever(), 58, "41.2 4.9 3.949e-6 2.07% 1.21%", TOO_WIDE)
 OSCILLATOR = experiment("oscillator", benchmarks.oscillator(), 78, "44.7 2.8 1.633e-8 8.35% 8.91%")
 
 FORM_AND_SORM = {

@@ -11,23 +11,20 @@ from experiments._harness import outputs
 from jaxrare import benchmarks, estimators, sampling
 from jaxrare.surrogate import Kriging
 from paper_repro import _figures
-from paper_repro._families import Experiment
+from paper_repro._families import UNEXPLAINED, Experiment
 from paper_repro._runs import KEY, iterations, single_run
 from paper_repro._tables import quoted, section
 
-SEE_CAUSES = "the paper seems to have used gamma 2 (`qeak-gamma`, `qeak-causes`)"
 
-
-def experiment(name, case, history_to, printed, **settings):
+def experiment(name, case, history_to, printed, why=UNEXPLAINED, **settings):
     method = jaxrare.QeAKMCS(q_ref=case.sd, population="random", **settings)
-    return Experiment(
-        "quantile", name, case, method, history_to, printed, SEE_CAUSES, cov_of_estimate="borehole" in name
-    )
+    return Experiment("quantile", name, case, method, history_to, printed, why, cov_of_estimate="borehole" in name)
 
 
+GAMMA_2 = "the paper seems to have used gamma 2 (`qeak-gamma`, `qeak-causes`)"
 SIX_A_BATCH = {"initial_size": 12, "thresholds": 2}
 SINGLE = experiment("single region", benchmarks.single_region(), 55, "19.0 2.0 -1.023e-3 0.03% 0.02% 0.44%")
-FOUR = experiment("four-branch", benchmarks.four_branch(), 0, "98.4 10.9 -3.999 0.82% 0.57% 0.95%")
+FOUR = experiment("four-branch", benchmarks.four_branch(), 0, "98.4 10.9 -3.999 0.82% 0.57% 0.95%", GAMMA_2)
 BEAM = experiment("cantilever", benchmarks.cantilever(), 46, "28.8 3.1 1.84631e-2 1.44% 1.17% 0.51%")
 OSCILLATOR = experiment("oscillator", benchmarks.oscillator(), 66, "41.2 2.2 -2.46e-4 1.39% 1.01% 2.52%")
 MODERATE = experiment(
