@@ -7,7 +7,7 @@ import numpy as np
 
 from experiments._harness import accuracy, ask, figures, stored_runs
 from paper_repro import _figures
-from paper_repro._runs import at_stop, default_runs, histories, single_run, sized
+from paper_repro._runs import at_stop, default_runs, histories, single_run, sized, stops
 from paper_repro._tables import Statistic, parse, row, section
 
 LABELS = "calls", "iterations", "mean estimate", "CoV", "mean error", "mean sampling CoV"
@@ -47,13 +47,17 @@ class Experiment(NamedTuple):
         runs, default = self.runs(options), default_runs(self.question, self.name, options)
         stated, first = (self.statistics(at_stop(runs, passes)) for passes in (2, 1))
         beside = self.statistics(default) if default else [None] * len(LABELS)
+        longer = not first[0].agrees(self.printed.split()[0], 50)
         for label, printed, ours, early, other in zip(
             LABELS, self.printed.split(), stated, first, beside, strict=False
         ):
-            yield row(label, printed, ours, other, why=self.explain(label, printed, ours, early))
+            yield row(label, printed, ours, other, why=self.explain(label, printed, ours, early, longer))
 
-    def explain(self, label, printed, ours, early):
-        """Why a figure would differ from the paper's. ``early`` is ours at the first pass of the stopping rule."""
+    def explain(self, label, printed, ours, early, longer):
+        """Why a figure would differ from the paper's.
+
+        ``early`` is ours at the first pass of the stopping rule. ``longer`` says that even that takes more calls.
+        """
         (truth, unit), paper = self.scale, parse(printed)[0]
         if label == "mean sampling CoV":
             return "gamma is not that of the paper's runs (`qeak-gamma`)"
@@ -65,7 +69,8 @@ class Experiment(NamedTuple):
             )
         if label in ("CoV", "mean error"):
             side = "more" if ours.value < paper else "less"
-            return f"ours is {side} accurate, with {early.like(printed)} at the first pass; {UNEXPLAINED}"
+            cause = "it also takes more calls" if longer and side == "more" else UNEXPLAINED
+            return f"ours is {side} accurate, with {early.like(printed)} at the first pass; {cause}"
         return f"{self.why}; at the first pass it is {early.like(printed)}"
 
     def seeds(self, options):
@@ -73,23 +78,24 @@ class Experiment(NamedTuple):
         cut = f" ({np.sum(~stopped)} of them read at the budget of {self.method.max_calls} calls, short of their stop)"
         return f"{len(stopped)} seeds" + cut * (not stopped.all())
 
-    def causes(self, variants, options):
-        """The calls under one change of the settings at a time."""
+    def causes(self, variants, options, samples="2e5"):
+        """The calls and the error under changes of the settings."""
         rows, study = [], f"{type(self.method).__name__}-causes"
-        for name, changes in ({"Table 1": {}} | variants).items():
-            method = sized(replace(self.method, samples=200_000, **changes), options)
+        for name, changes in variants.items():
+            method = sized(replace(self.method, samples=int(float(samples)), **changes), options)
 
             def run(key, method=method):
                 found = ask(self.question, key, self.case, method)
-                return figures(found) | {"first": [*found.history["calls"][found.history["passed"]], found.calls][0]}
+                return figures(found) | {"first": [*found.history["calls"][stops(found.history, 1)], found.calls][0]}
 
             runs = stored_runs(study, f"{self.name} {name.partition(' (')[0]}", run, 10, options)
             errors = Statistic.mean(accuracy(self.question, self.case, runs)[0])
             calls = [Statistic.mean(runs[column]).like("") for column in ("calls", "first")]
             rows.append([name, f"{np.sum(runs['status'] == 0)}/{errors.seeds}", *calls, errors.like("%")])
-        note = f"One change at a time, at 2e5 samples. The paper has {self.printed.split()[0]} calls."
+        paper = dict(zip(LABELS, self.printed.split(), strict=False))
+        note = f"At {samples} samples. The paper has {paper['calls']} calls and a mean error of {paper['mean error']}."
         header = ["variant", "converged", "calls", "calls to the first pass", "mean error"]
-        return section(f"Why {self.name} takes more calls", rows, note, header)
+        return section(f"Changes of the settings: {self.name}", rows, note, header)
 
     def figure(self, title, options):
         plane = len(self.case.problem.inputs) == 2
@@ -98,6 +104,8 @@ class Experiment(NamedTuple):
             name = f"{type(self.method).__name__} {self.name}"
             _figures.metamodel(axes[0], self.case, single_run(name, self.question, self.case, self.method, options))
         label = "(estimate - reference) / " + ("q_ref" if self.question == "quantile" else "reference")
-        _figures.mean_histories(axes[plane:], self.runs(options), *self.scale, label)
+        calls, errors = _figures.mean_histories(axes[plane:], self.runs(options), *self.scale, label)
         note = f"Histories: the mean over {self.seeds(options)}, and 2 standard deviations."
+        if errors[-1] < 0.01:
+            note += f" The mean error stays under 1% from {calls[errors >= 0.01].max(initial=0) + 1:.0f} calls."
         return _figures.picture(axes, title, "The surrogate of one run at its stop. " * plane + note, options)

@@ -75,7 +75,10 @@ def error_axes(ax):
 
 
 def mean_histories(axes, runs, truth, unit, label):
-    """The mean error and estimate, -+ 2 sd, interpolated in the calls. A run that has ended keeps its last value."""
+    """Draw the mean error and estimate -+ 2 sd, and return the calls and the mean error.
+
+    Runs are interpolated in the calls, and one that has ended keeps its last value.
+    """
     calls = np.arange(runs["calls"][0][0], np.median([run[-1] for run in runs["calls"]]) + 1)
     curves = np.array([np.interp(calls, *pair) for pair in zip(runs["calls"], runs["estimate"], strict=True)])
     for ax, values in zip(axes, (np.abs(curves - truth) / unit, (curves - truth) / unit), strict=True):
@@ -88,6 +91,7 @@ def mean_histories(axes, runs, truth, unit, label):
     axes[1].set(xlabel="model calls", ylabel=label)
     if np.abs(axes[1].get_ylim()).max() > 1:
         axes[1].set_yscale("symlog", linthresh=0.1)
+    return calls, np.abs(curves - truth).mean(axis=0) / unit
 
 
 def one_history(axes, result, truth):

@@ -22,8 +22,9 @@ def sized(method, options):
 
 
 def stops(history, passes):
-    """The rows at which the stopping rule has held ``passes`` times running."""
-    return np.flatnonzero(np.convolve(history["passed"], np.ones(passes))[: len(history["passed"])] == passes)
+    """The rows at which the stopping rule has held ``passes`` times running. An estimate of 0 is no pass."""
+    passed = history["passed"] * np.isfinite(history["cov"])
+    return np.flatnonzero(np.convolve(passed, np.ones(passes))[: len(passed)] == passes)
 
 
 def iterations(key, question, case, method):

@@ -140,6 +140,7 @@ def unfavourable(number, item, calls, options):
 
 UNTUNED = {"scale_range": (2.5, 2.5), "scale_steps": 1}
 VARIANTS = {
+    "Table 1": {},
     "outputs centred (a constant trend)": {"surrogate": Kriging()},
     "gamma 2.5 (its default, not tuned)": UNTUNED,
     "untuned and 7% (gamma 2.5, and the gap that Fast then allows on four-branch)": UNTUNED | {"tolerance": 0.07},

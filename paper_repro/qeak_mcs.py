@@ -22,13 +22,14 @@ def experiment(name, case, history_to, printed, why=UNEXPLAINED, **settings):
 
 
 GAMMA_2 = "the paper seems to have used gamma 2 (`qeak-gamma`, `qeak-causes`)"
+NOT_FULL = "the paper's batches were not full, as its 3.2 iterations would make 25.2 calls"
 SIX_A_BATCH = {"initial_size": 12, "thresholds": 2}
 SINGLE = experiment("single region", benchmarks.single_region(), 55, "19.0 2.0 -1.023e-3 0.03% 0.02% 0.44%")
 FOUR = experiment("four-branch", benchmarks.four_branch(), 0, "98.4 10.9 -3.999 0.82% 0.57% 0.95%", GAMMA_2)
 BEAM = experiment("cantilever", benchmarks.cantilever(), 46, "28.8 3.1 1.84631e-2 1.44% 1.17% 0.51%")
 OSCILLATOR = experiment("oscillator", benchmarks.oscillator(), 66, "41.2 2.2 -2.46e-4 1.39% 1.01% 2.52%")
 MODERATE = experiment(
-    "borehole 1e-4", benchmarks.borehole(260.13), 48, "24.1 3.2 261.04 0.67% 3.15% 6.91%", **SIX_A_BATCH
+    "borehole 1e-4", benchmarks.borehole(260.13), 48, "24.1 3.2 261.04 0.67% 3.15% 6.91%", NOT_FULL, **SIX_A_BATCH
 )
 EXTREME = experiment("borehole 1e-8", benchmarks.borehole(), 54, "34.9 4.9 300.59 0.68% 3.46% 21.81%", **SIX_A_BATCH)
 
@@ -58,10 +59,17 @@ def table_8(options):
 
 
 VARIANTS = {
+    "Table 1": {},
     "gamma 2 (Eq. 39 gives 2.31)": {"scale": 2.0},
     "outputs centred (a constant trend)": {"surrogate": Kriging()},
     "one start of the optimiser": {"surrogate": Kriging(trend="zero", starts=1)},
 }
+
+
+def causes(options):
+    """The borehole's error is partly sampling error, so it needs the paper's samples."""
+    wider = {"gamma 3 to the first pass (Eq. 39 gives 1.25)": {"scale": 3.0, "passes": 1}}
+    return f"{FOUR.causes(VARIANTS, options)}\n\n{MODERATE.causes(wider, options, samples='1e7')}"
 
 
 def sampling_cov(item, scale, size):
@@ -131,7 +139,7 @@ ITEMS = {
     **{f"qeak-table-{n}": partial(table, n, item) for n, item in {2: SINGLE, 3: FOUR, 4: BEAM, 6: OSCILLATOR}.items()},
     "qeak-table-8": table_8,
     "qeak-gamma": scales,
-    "qeak-causes": partial(FOUR.causes, VARIANTS),
+    "qeak-causes": causes,
     **{f"qeak-figure-{index + 1}": partial(refinement, index) for index in range(3)},
     "qeak-figure-4": update,
     **{
