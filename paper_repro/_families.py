@@ -23,7 +23,7 @@ class Experiment(NamedTuple):
     """The number of calls to which the runs go on past their stop, for the figure."""
     printed: str
     """The paper's figures, in the order of `LABELS`."""
-    why: str = UNEXPLAINED
+    why: str
     """Why the calls differ from the paper's, where the count of passes does not explain it."""
     cov_of_estimate: bool = False
 

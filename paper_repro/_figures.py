@@ -81,7 +81,9 @@ def mean_histories(axes, runs, truth, unit, label):
     """
     calls = np.arange(runs["calls"][0][0], np.median([run[-1] for run in runs["calls"]]) + 1)
     curves = np.array([np.interp(calls, *pair) for pair in zip(runs["calls"], runs["estimate"], strict=True)])
-    for ax, values in zip(axes, (np.abs(curves - truth) / unit, (curves - truth) / unit), strict=True):
+    offsets = (curves - truth) / unit
+    errors = np.abs(offsets)
+    for ax, values in zip(axes, (errors, offsets), strict=True):
         mean, sd = values.mean(axis=0), values.std(axis=0, ddof=1)
         ax.plot(calls, mean, "k")
         for side in (1,) if ax is axes[0] else (1, -1):  # an error's lower bound is mostly negative
@@ -91,7 +93,7 @@ def mean_histories(axes, runs, truth, unit, label):
     axes[1].set(xlabel="model calls", ylabel=label)
     if np.abs(axes[1].get_ylim()).max() > 1:
         axes[1].set_yscale("symlog", linthresh=0.1)
-    return calls, np.abs(curves - truth).mean(axis=0) / unit
+    return calls, errors.mean(axis=0)
 
 
 def one_history(axes, result, truth):
