@@ -173,6 +173,16 @@ def test_the_result_reports_itself(beam):
     np.testing.assert_allclose(beam.surrogate.predict(beam.design.x)[0], beam.design.y, rtol=1e-3)
 
 
+def test_the_surrogate_takes_one_point_or_a_grid_and_names_what_is_wrong_with_others(beam):
+    x, y = beam.design
+    np.testing.assert_allclose(beam.surrogate.predict(x[0])[0], y[0], rtol=1e-3, strict=True)
+    np.testing.assert_allclose(beam.surrogate.predict(x[:6].reshape(2, 3, -1))[0], y[:6].reshape(2, 3), rtol=1e-3)
+    with pytest.raises(ValueError, match=r"holds the \d inputs in order, not one of shape \(4, 9\)"):
+        beam.surrogate.predict(np.ones((4, 9)))
+    with pytest.raises(TypeError, match="not a dict"):
+        beam.surrogate.predict({"q": np.ones(4)})
+
+
 def test_a_saved_result_loads_whole(beam, tmp_path):
     jaxrare.save(beam, tmp_path / "beam.result")
     loaded = jaxrare.load(tmp_path / "beam.result")

@@ -1,6 +1,6 @@
 """The map between all the inputs and independent standard normals."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -43,12 +43,21 @@ class InputMap:
     @jax.jit
     def to_physical(self, u: Array) -> Array:
         """Standard normal points, shape (..., d), as physical values."""
-        return jnp.vectorize(self._point_to_physical, signature="(d)->(d)")(as_float(u))
+        return jnp.vectorize(self._point_to_physical, signature="(d)->(d)")(self._as_points(u))
 
     @jax.jit
     def to_standard(self, x: Array) -> Array:
         """The inverse of `to_physical`: -+8.3 on a bound of the support, and NaN outside it."""
-        return jnp.vectorize(self._point_to_standard, signature="(d)->(d)")(as_float(x))
+        return jnp.vectorize(self._point_to_standard, signature="(d)->(d)")(self._as_points(x))
+
+    def _as_points(self, points: Any) -> Array:
+        wanted = f"points must be an array whose last axis holds the {self.dimension} inputs in order"
+        if isinstance(points, Mapping):
+            raise TypeError(f"{wanted}, not a dict")
+        points = as_float(points)
+        if points.shape[-1:] != (self.dimension,):
+            raise ValueError(f"{wanted}, not one of shape {points.shape}")
+        return points
 
     def _point_to_physical(self, u: Array) -> Array:
         z = u if self._cholesky is None else self._cholesky @ u

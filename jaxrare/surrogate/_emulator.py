@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrare._numerics import STATIC, as_float, is_traced, map_chunks
+from jaxrare._numerics import STATIC, is_traced, map_chunks
 from jaxrare.inputs import InputMap
 from jaxrare.surrogate._chart import Axes, Chart, Data
 from jaxrare.surrogate._classifier import Classifier
@@ -85,10 +85,10 @@ class Surrogate:
 
     @jax.jit
     def predict(self, x: Array) -> tuple[Array, Array]:
-        """The predicted output and its standard deviation, at physical points of shape (m, d)."""
-        emulator = self._emulator()
-        mean, sd, _ = map_chunks(emulator.predict, self._inputs.to_standard(as_float(x)))
-        return self._in_output_units(emulator, mean, sd)
+        """The predicted output and its standard deviation, at physical points of shape (..., d)."""
+        u, emulator = self._inputs.to_standard(x), self._emulator()
+        mean, sd, _ = map_chunks(emulator.predict, u.reshape(-1, u.shape[-1]))
+        return self._in_output_units(emulator, mean.reshape(u.shape[:-1]), sd.reshape(u.shape[:-1]))
 
     def leave_one_out(self) -> tuple[Array, Array]:
         """Each run's residual (its output less the prediction from the others) and that prediction's sd.
