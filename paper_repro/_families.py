@@ -47,7 +47,7 @@ class Experiment(NamedTuple):
         runs, default = self.runs(options), default_runs(self.question, self.name, options)
         stated, first = (self.statistics(at_stop(runs, passes)) for passes in (2, 1))
         beside = self.statistics(default) if default else [None] * len(LABELS)
-        longer = not first[0].agrees(self.printed.split()[0], 50)
+        longer = first[0].value > 1.1 * parse(self.printed.split()[0])[0]
         for label, printed, ours, early, other in zip(
             LABELS, self.printed.split(), stated, first, beside, strict=False
         ):
@@ -56,7 +56,7 @@ class Experiment(NamedTuple):
     def explain(self, label, printed, ours, early, longer):
         """Why a figure would differ from the paper's.
 
-        ``early`` is ours at the first pass of the stopping rule. ``longer`` says that even that takes more calls.
+        ``early`` is ours at the first pass of the stopping rule. ``longer``: even that takes a tenth more calls.
         """
         (truth, unit), paper = self.scale, parse(printed)[0]
         if label == "mean sampling CoV":
@@ -78,11 +78,11 @@ class Experiment(NamedTuple):
         cut = f" ({np.sum(~stopped)} of them read at the budget of {self.method.max_calls} calls, short of their stop)"
         return f"{len(stopped)} seeds" + cut * (not stopped.all())
 
-    def causes(self, variants, options, samples="2e5"):
+    def causes(self, variants, options, samples=200_000):
         """The calls and the error under changes of the settings."""
         rows, study = [], f"{type(self.method).__name__}-causes"
         for name, changes in variants.items():
-            method = sized(replace(self.method, samples=int(float(samples)), **changes), options)
+            method = sized(replace(self.method, samples=samples, **changes), options)
 
             def run(key, method=method):
                 found = ask(self.question, key, self.case, method)
@@ -93,9 +93,9 @@ class Experiment(NamedTuple):
             calls = [Statistic.mean(runs[column]).like("") for column in ("calls", "first")]
             rows.append([name, f"{np.sum(runs['status'] == 0)}/{errors.seeds}", *calls, errors.like("%")])
         paper = dict(zip(LABELS, self.printed.split(), strict=False))
-        note = f"At {samples} samples. The paper has {paper['calls']} calls and a mean error of {paper['mean error']}."
+        note = f"The paper has {paper['calls']} calls and a mean error of {paper['mean error']}."
         header = ["variant", "converged", "calls", "calls to the first pass", "mean error"]
-        return section(f"Changes of the settings: {self.name}", rows, note, header)
+        return section(f"Changes of the settings: {self.name}, {samples:,} samples", rows, note, header)
 
     def figure(self, title, options):
         plane = len(self.case.problem.inputs) == 2

@@ -103,8 +103,23 @@ def table_8d(number, name, printed, options):
 def long_history(title, name, density, options):
     (case, found), axes = long_run(name, density, options), _figures.panels(2)
     _figures.one_history(axes, found, case.probability)
-    note = f"It ends at {found.estimate:.3g}, with a sampling CoV of {found.details['cov']:.2%}. The reference is"
-    return _figures.picture(axes, f"{title}: {name}, {density} density", f"{note} {case.probability:.4g}.", options)
+    low, high = found.interval
+    note = (
+        f"It ends at {found.estimate:.3g}, with a sampling CoV of {found.details['cov']:.2%} and a 95% interval,"
+        f" for sampling and surrogate together, of {low:.2g} to {high:.2g}. The reference is {case.probability:.4g}."
+    )
+    if density == "isotropic":
+        note += f" Sampled from a mixture, the last surrogate gives {resampled(case, found)}."
+    return _figures.picture(axes, f"{title}: {name}, {density} density", note, options)
+
+
+def resampled(case, found):
+    """The probability on a run's last surrogate with little sampling error, so that what is left is the surrogate's."""
+    problem = case.problem.replace(
+        inputs=list(case.problem.inputs.values()), model=lambda x: found.surrogate.predict(x)[0]
+    )
+    again = jaxrare.probability(KEY, problem, case.threshold, method=jaxrare.ImportanceSampling(samples=10**5))
+    return f"{again.estimate:.3g}, with a CoV of {again.details['cov']:.2%}"
 
 
 def refinement(number, batch, options):
@@ -149,10 +164,13 @@ VARIANTS = {
 
 
 def causes(options):
-    """With the Basic stop. The Fast one allows for sampling error, so at few samples it would stop early."""
+    """The Fast stop allows for sampling error, so it needs the paper's samples. With fewer, the stop is Basic."""
     basic = (item._replace(method=replace(item.method, stop="basic", max_calls=202)) for item in (FOUR, BEAM))
     tables = "\n\n".join(item.causes(VARIANTS, options) for item in basic)
-    return f"{tables} Both tables have a budget of 202 calls and the Basic stop, which Fast approaches at 1e7 samples."
+    note = "Both tables have a budget of 202 calls and the Basic stop, which Fast approaches at 1e7 samples."
+    variants = {name: VARIANTS[name] for name in VARIANTS if name.startswith(("outputs", "gamma"))}
+    variants["bounds at 2 sd (Table 1 has 3)"] = {"margin_sigmas": 2.0}
+    return f"{tables} {note}\n\n{OSCILLATOR.causes(variants, options, samples=10**7)}"
 
 
 FIFTY_SEEDS = SINGLE, FOUR, BEAM, OSCILLATOR

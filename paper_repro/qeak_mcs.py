@@ -67,9 +67,11 @@ VARIANTS = {
 
 
 def causes(options):
-    """The borehole's error is partly sampling error, so it needs the paper's samples."""
+    """The likeliest cause of each difference is also run at the paper's samples."""
+    narrower = {"gamma 2 to the first pass": {"scale": 2.0, "passes": 1}}
     wider = {"gamma 3 to the first pass (Eq. 39 gives 1.25)": {"scale": 3.0, "passes": 1}}
-    return f"{FOUR.causes(VARIANTS, options)}\n\n{MODERATE.causes(wider, options, samples='1e7')}"
+    full_size = [item.causes(variants, options, 10**7) for item, variants in ((FOUR, narrower), (MODERATE, wider))]
+    return "\n\n".join([FOUR.causes(VARIANTS, options), *full_size])
 
 
 def sampling_cov(item, scale, size):
