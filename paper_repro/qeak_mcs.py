@@ -69,7 +69,8 @@ VARIANTS = {
 def causes(options):
     """The likeliest cause of each difference is also run at the paper's samples."""
     narrower = {"gamma 2 to the first pass": {"scale": 2.0, "passes": 1}}
-    wider = {"gamma 3 to the first pass (Eq. 39 gives 1.25)": {"scale": 3.0, "passes": 1}}
+    # At gamma 3 the estimate of some seeds keeps moving, so these runs have a budget.
+    wider = {"gamma 3 to the first pass (Eq. 39 gives 1.25), in 60 calls": {"scale": 3.0, "passes": 1, "max_calls": 60}}
     full_size = [item.causes(variants, options, 10**7) for item, variants in ((FOUR, narrower), (MODERATE, wider))]
     return "\n\n".join([FOUR.causes(VARIANTS, options), *full_size])
 
