@@ -26,6 +26,8 @@ class Experiment(NamedTuple):
     why: str
     """Why the calls differ from the paper's, where the count of passes does not explain it."""
     cov_of_estimate: bool = False
+    why_errors: str = UNEXPLAINED
+    """Why the errors differ from the paper's, where more calls do not explain it."""
 
     @property
     def scale(self):
@@ -69,7 +71,7 @@ class Experiment(NamedTuple):
             )
         if label in ("CoV", "mean error"):
             side = "more" if ours.value < paper else "less"
-            cause = "it also takes more calls" if longer and side == "more" else UNEXPLAINED
+            cause = "it also takes more calls" if longer and side == "more" else self.why_errors
             return f"ours is {side} accurate, with {early.like(printed)} at the first pass; {cause}"
         return f"{self.why}; at the first pass it is {early.like(printed)}"
 

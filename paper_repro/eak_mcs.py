@@ -24,7 +24,8 @@ SINGLE = experiment("single region", benchmarks.single_region(), 42, "26.5 3.1 2
 # Some runs would go on to 500 calls, which takes an hour each at 1e7 samples.
 FOUR = experiment("four-branch", benchmarks.four_branch(), 98, "61.9 7.5 5.579e-9 1.57% 1.20%", TOO_WIDE, max_calls=202)
 BEAM = experiment("cantilever", benchmarks.cantilever(), 58, "41.2 4.9 3.949e-6 2.07% 1.21%", TOO_WIDE)
-OSCILLATOR = experiment("oscillator", benchmarks.oscillator(), 78, "44.7 2.8 1.633e-8 8.35% 8.91%")
+NOT_FOUND = f"{UNEXPLAINED}, and no change in `eak-causes` closes the gap"
+OSCILLATOR = experiment("oscillator", benchmarks.oscillator(), 78, "44.7 2.8 1.633e-8 8.35% 8.91%", NOT_FOUND)
 
 FORM_AND_SORM = {
     "single region": ("4.21e-5", "2.83e-5"),

@@ -30,7 +30,7 @@ BEAM = experiment("cantilever", benchmarks.cantilever(), 46, "28.8 3.1 1.84631e-
 OSCILLATOR = experiment("oscillator", benchmarks.oscillator(), 66, "41.2 2.2 -2.46e-4 1.39% 1.01% 2.52%")
 MODERATE = experiment(
     "borehole 1e-4", benchmarks.borehole(260.13), 48, "24.1 3.2 261.04 0.67% 3.15% 6.91%", NOT_FULL, **SIX_A_BATCH
-)
+)._replace(why_errors="the paper seems to have used gamma 3 (`qeak-gamma`, `qeak-causes`)")
 EXTREME = experiment("borehole 1e-8", benchmarks.borehole(), 54, "34.9 4.9 300.59 0.68% 3.46% 21.81%", **SIX_A_BATCH)
 
 
