@@ -14,6 +14,11 @@ import jaxrare
 
 RESULTS = Path(__file__).with_name("results")
 
+# For runs whose time is mostly compilation, which these flags halve.
+QUICK_XLA_FLAGS = "--xla_backend_optimization_level=0"
+if jax.__version_info__ < (0, 11):
+    QUICK_XLA_FLAGS += " --xla_cpu_use_fusion_emitters=false"
+
 
 def arguments(description, parts, seeds, parser=None):
     parser = parser or argparse.ArgumentParser()

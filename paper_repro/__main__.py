@@ -5,10 +5,8 @@ import re
 from pathlib import Path
 
 from experiments._harness import arguments
-from paper_repro import chen_welch, eak_mcs, pan_ko_byon, qeak_mcs, slides
+from paper_repro._items import ITEMS, PAPERS, in_order, side_by_side
 
-PAPERS = qeak_mcs, eak_mcs, slides, pan_ko_byon, chen_welch
-ITEMS = {name: item for paper in PAPERS for name, item in paper.ITEMS.items()}
 HERE = Path(__file__).parent
 
 INTRODUCTION = """# The papers, reproduced
@@ -41,15 +39,12 @@ def main():
     parser.add_argument("--quick", action="store_true", help="a smoke run: 2 seeds, small samples, in quick/")
     parser.add_argument("--output", type=Path, metavar="FOLDER", help="for the page, the figures and the runs")
     options = arguments(__doc__, ITEMS, "the paper's", parser)
-    options.folder = options.output or (HERE / "quick" if options.quick else HERE)
+    # A smoke run has a folder of its own, or a later full run would resume from its small runs.
+    options.folder = (options.output or HERE) / ("quick" if options.quick else "")
     options.results, options.seeds = options.folder / "results", options.seeds or (2 if options.quick else None)
     (options.folder / "figures").mkdir(parents=True, exist_ok=True)
-    for number, name in enumerate(options.parts, 1):
-        print(f"[{number}/{len(options.parts)}] {name}", flush=True)
-        options.item = name
-        text = ITEMS[name](options) + "\n\n**A smoke run, not at the stated settings.**" * options.quick
+    for name, text in (side_by_side if options.quick else in_order)(options.parts, options):
         write_page(options.folder / "RESULTS.md", name, text)
-        print(text, end="\n\n", flush=True)
 
 
 if __name__ == "__main__":

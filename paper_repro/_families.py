@@ -1,6 +1,7 @@
 """The table and the figure that both Razaaly papers give for each problem."""
 
 from dataclasses import replace
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,9 +82,9 @@ class Experiment(NamedTuple):
         return f"{len(stopped)} seeds" + cut * (not stopped.all())
 
     def causes(self, variants, options, samples=200_000):
-        """The calls and the error under changes of the settings."""
+        """The calls and the error under changes of the settings. Each compiles anew, so a smoke run takes the first."""
         rows, study = [], f"{type(self.method).__name__}-causes"
-        for name, changes in variants.items():
+        for name, changes in islice(variants.items(), 1 if options.quick else None):
             method = sized(replace(self.method, samples=samples, **changes), options)
 
             def run(key, method=method):

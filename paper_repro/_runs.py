@@ -17,7 +17,8 @@ def sized(method, options):
     """The method as it is, or for a smoke run a small one that several problems can share."""
     if not options.quick:
         return method
-    changes = {"samples": 20_000, "max_calls": 48} | ({"q_ref": None} if hasattr(method, "q_ref") else {})
+    samples = 200_000 if isinstance(method, jaxrare.AKMCS) else 20_000  # crude sampling needs more to reach a tail
+    changes = {"samples": samples, "max_calls": 48} | ({"q_ref": None} if hasattr(method, "q_ref") else {})
     return replace(method, **changes)
 
 

@@ -124,7 +124,7 @@ def resampled(case, found):
 
 
 def refinement(number, batch, options):
-    method = jaxrare.EAKMCS(samples=10**6, batch=batch, max_calls=10 + 2 * batch)
+    method = jaxrare.EAKMCS(samples=20_000 if options.quick else 10**6, batch=batch, max_calls=10 + 2 * batch)
     (_, before), (chosen, _) = islice(iterations(KEY, "probability", FOUR.case, method), 2)
     population, axes = sampling.Isotropic(2, 3.5).sample(KEY, 10**5)[0], _figures.panels(3)
     inside = np.linalg.norm(population, axis=1) < method.max_radius

@@ -5,13 +5,14 @@ import tempfile
 import jax
 import pytest
 
+from experiments._harness import QUICK_XLA_FLAGS
+
 jax.config.update("jax_enable_x64", True)
 
 
 def pytest_configure(config):
-    # Most of the tests' time is compilation, which these flags halve. Workers and subprocesses share one cache.
-    older_emitters = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
-    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + older_emitters)
+    # Most of the tests' time is compilation. Workers and subprocesses share one cache.
+    os.environ.setdefault("XLA_FLAGS", QUICK_XLA_FLAGS)
     os.environ.setdefault("MPLBACKEND", "Agg")
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxrare-tests-")

@@ -61,6 +61,7 @@ def test_a_part_of_the_papers_smoke_run(tmp_path):
     command = [sys.executable, "-m", "paper_repro", "qeak-table-2", "pan-table-3", "chen-figure-9", "--quick"]
     done = subprocess.run([*command, "--output", tmp_path], cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    page = (tmp_path / "RESULTS.md").read_text()
+    page = (tmp_path / "quick/RESULTS.md").read_text()
     assert re.search(r"\| calls \| 19\.0 \| \d\d", page) and "`eak-table-5` has not been run" in page
-    assert (tmp_path / "figures/chen-figure-9.png").exists()
+    assert (tmp_path / "quick/figures/chen-figure-9.png").exists()
+    assert [path.name for path in tmp_path.iterdir()] == ["quick"]  # a full run finds nothing to resume from
