@@ -11,7 +11,7 @@ from jaxrare import benchmarks, sampling
 from jaxrare.surrogate import Kriging
 from paper_repro import _figures
 from paper_repro._families import UNEXPLAINED, Experiment
-from paper_repro._runs import KEY, default_runs, iterations, single_run
+from paper_repro._runs import KEY, default_runs, iterations, single_run, sized
 from paper_repro._tables import Statistic, quoted, section, single_row
 
 
@@ -124,7 +124,7 @@ def resampled(case, found):
 
 
 def refinement(number, batch, options):
-    method = jaxrare.EAKMCS(samples=20_000 if options.quick else 10**6, batch=batch, max_calls=10 + 2 * batch)
+    method = replace(sized(jaxrare.EAKMCS(samples=10**6), options), batch=batch, max_calls=10 + 2 * batch)
     (_, before), (chosen, _) = islice(iterations(KEY, "probability", FOUR.case, method), 2)
     population, axes = sampling.Isotropic(2, 3.5).sample(KEY, 10**5)[0], _figures.panels(3)
     inside = np.linalg.norm(population, axis=1) < method.max_radius

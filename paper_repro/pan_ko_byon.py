@@ -32,7 +32,7 @@ def stored_bounds(name, alpha, experiments, options, **settings):
     path = options.results / "intervals" / f"{name}.npy"
     if options.fresh or not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
-        count = max(experiments // 50, 2) if options.quick else experiments
+        count = options.seeds * max(experiments // 100, 1) if options.quick else experiments
         bounds = jaxrare.replicate(partial(intervals, METHODS, jax.numpy.array(alpha), **settings), KEY, count)
         np.save(path, np.asarray(bounds, np.float32))
     return np.load(path).astype(float)
