@@ -46,7 +46,7 @@ def stored_runs(study, row, run, seeds, options, settings=None):
     code: the last that added to it, or with ``--fresh`` the present one. A row that an earlier version made counts as
     not run. The ``settings`` of a row, such as its method, are stored as text, and must stay the same too.
     """
-    path, name = options.results / f"{study}.jsonl", "-".join(row.replace(",", "").split())
+    path, name = options.results / f"{study}.jsonl", _store.row_name(row)
     wanted, stored, now = any(part in row for part in options.only), _store.read(path), _store.stamp()
     made_by = stored[-1]["made_by"] if stored and not options.fresh else now
     own = [record for record in stored if (record["row"], record["made_by"]) == (name, made_by)]

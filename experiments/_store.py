@@ -43,6 +43,10 @@ def bare_code(source):
     return ast.unparse(tree)
 
 
+def row_name(row):
+    return "-".join(row.replace(",", "").split())
+
+
 def read(path):
     return [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
 
