@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxrare
 from jaxrare import Status, benchmarks, plots
-from jaxrare.learning._hidden_modes import steps_inwards, unexplained_failures
+from jaxrare.learning.policies._hidden_modes import steps_inwards, unexplained_failures
 
 BEAM = benchmarks.cantilever()
 

@@ -15,7 +15,7 @@ import jaxrare
 from jaxrare import BlackBox, Command, Problem, Status, above, below
 from jaxrare._engine.questions import validate_outside_jax
 from jaxrare.io._journal import Journal, Point, Run
-from jaxrare.learning._gradient_check import check_run, gradient_check
+from jaxrare.learning.policies._gradient_check import check_run, gradient_check
 from jaxrare.problem._runs import Batch, Runs
 from jaxrare.simulators._gradients import read_gradients
 from jaxrare.simulators._runner import Call

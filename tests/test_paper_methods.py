@@ -11,8 +11,8 @@ import jaxrare
 from jaxrare import Status, benchmarks
 from jaxrare.learning import Candidates
 from jaxrare.learning._batch import margin_centroids
-from jaxrare.methods._bayesian_subset import share_of_doubt_removed
-from jaxrare.methods._eak_mcs import cluster_weighting
+from jaxrare.methods.papers._bayesian_subset import share_of_doubt_removed
+from jaxrare.methods.papers._eak_mcs import cluster_weighting
 from jaxrare.sampling import Isotropic
 
 

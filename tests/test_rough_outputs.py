@@ -8,10 +8,10 @@ from common import KEY, holds, plane, standard
 import jaxrare
 from experiments.problems import held_out, rough, tuning
 from jaxrare import Status
-from jaxrare.methods._ending import _is_clipped
+from jaxrare.methods.loop._ending import _is_clipped
 from jaxrare.problem._runs import Runs
 from jaxrare.surrogate._resolution import Resolution
-from jaxrare.surrogate._stand_ins import stand_ins_of
+from jaxrare.surrogate._sentinels import sentinels_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxrare.ConvergenceWarning")
 
@@ -64,7 +64,7 @@ def test_a_stand_in_shows_only_its_side(name, value):
     ],
 )
 def test_runs_that_are_clipped_at_the_threshold_show_only_their_side(y, threshold, sides, is_flag):
-    found = jax.jit(stand_ins_of)(np.array(y, float), np.ones(4, bool), float(threshold))
+    found = jax.jit(sentinels_of)(np.array(y, float), np.ones(4, bool), float(threshold))
     assert found.rows.tolist() == sides and found.is_flag == is_flag
 
 

@@ -8,7 +8,7 @@ from scipy import integrate, stats
 
 import jaxrare
 from jaxrare import Status, StochasticIS, benchmarks, quantile_interval
-from jaxrare.surrogate._metamodel import Metamodel
+from jaxrare.methods.sampling._metamodel import Metamodel
 
 RNG = np.random.default_rng(0)
 Y = 1.5 + RNG.normal(size=200)

@@ -23,7 +23,10 @@ CHUNK = 4000
 MANY_INPUTS = 32
 """With more, nothing takes a matrix of inputs by inputs, and no few runs can search all directions."""
 
-_FEW_AXES = 16
+COARSE = 4.0
+"""A growth for `at_capacity` that compiles few sizes."""
+
+_FEW_AXES = 16  # up to so many, a sum written out beats a matrix product
 
 STATIC = {"static": True}
 """Marks a dataclass field as part of a pytree's structure, not a leaf."""
@@ -36,6 +39,10 @@ def as_float(value: Any) -> Array:
 
 def as_int(value: Any) -> Array:
     return jnp.asarray(value, dtype=jnp.int32)
+
+
+def blank(*shape: int) -> Array:
+    return as_float(np.full(shape, np.nan))
 
 
 def is_traced(tree: Any) -> bool:
@@ -160,16 +167,16 @@ def _(_size: int, _batched: Any, value: Array) -> tuple[Array, bool]:
     return _largest_in_batch(jnp.max(value, axis=0)), False
 
 
-def at_capacity(used: Array, capacity: int, fn: Callable[[int], T], *, growth: float = 2.0, least: int = 32) -> T:
+def at_capacity(used: Array, capacity: int, fn: Callable[[int], T], *, growth: float = 2.0, least: int = 0) -> T:
     """Call ``fn(rows)`` with a static number of rows that is just enough for the ``used`` ones.
 
     This makes the cost of a padded buffer follow its content. ``fn`` must return the same
     value for any ``rows >= used``, so a vmapped batch can share one branch. Each size is compiled, so
-    work that is too small to matter takes an infinite ``growth``, and the whole buffer.
+    work that matters little takes the ``growth`` `COARSE`, or an infinite one and the whole buffer.
     """
     if growth == math.inf:
         return fn(capacity)
-    sizes = [least]
+    sizes = [least or (32 if growth < COARSE else 128)]
     while sizes[-1] * growth < 0.8 * capacity:
         sizes.append(8 * math.ceil(sizes[-1] * growth / 8))  # whole vector registers
     sizes = [size for size in sizes if size < 0.8 * capacity] + [capacity]

@@ -97,6 +97,8 @@ def holds_user_code(value: Any) -> bool:
     """Whether settings hold a user's function or class, whose behaviour may change while it stays the same object."""
     if isinstance(value, Settings):
         return not type(value).__module__.startswith("jaxrare.") or any(map(holds_user_code, value._values().values()))
+    if type(value) is tuple:
+        return any(map(holds_user_code, value))
     return hasattr(value, "fit") or not all(isinstance(leaf, str) or _is_data(leaf) for leaf in jax.tree.leaves(value))
 
 

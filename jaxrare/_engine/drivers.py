@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
@@ -16,18 +17,19 @@ from jaxrare._core.program import Program
 from jaxrare._core.settings import holds_user_code
 from jaxrare._core.threads import on_one_blas_thread
 from jaxrare._engine.model import TracedModel
-from jaxrare.methods._base import Method, Outcome, Stage, first_status
+from jaxrare.methods._base import Method, Outcome, Stage
 from jaxrare.methods._modes import modes_of
 from jaxrare.problem._runs import Batch, Runs
-from jaxrare.problem._status import Status
+from jaxrare.problem._status import Status, first_status
 from jaxrare.problem._task import Task, system_margins
 
 Progress = tuple[tuple[Any, ...], Runs]
 """The states of the stages so far, and the log of runs."""
 
 
-def _with_gradient_log(method: Method, runs: Runs) -> Runs:
-    """Starting runs that came without gradients count as values."""
+def _with_own_columns(method: Method, runs: Runs) -> Runs:
+    """Those of ids and of gradients. Starting runs that came without gradients count as values."""
+    runs = runs._replace(ids=as_int(np.arange(len(runs.y)))) if method._learns else runs
     if not method._keeps_gradients:
         return runs._replace(gradients=None)
     shape = *(runs.y if runs.modes is None else runs.modes).shape, runs.u.shape[1]
@@ -84,7 +86,11 @@ _compiled_begin, _compiled_advance, _compiled_finish = compiled(_begin), compile
 
 def finish(method: Method, task: Task, states: tuple[Any, ...], runs: Runs) -> Outcome:
     outcome = (_finish if holds_user_code(method) else _compiled_finish)(method, task, states, runs)
-    return outcome if task.system is None else outcome._replace(modes=modes_of(task, runs, outcome))
+    return (
+        outcome
+        if task.system is None or outcome.modes is not None
+        else outcome._replace(modes=modes_of(task, runs, outcome))
+    )
 
 
 def steps(method: Method, key: Array, task: Task, runs: Runs) -> Generator[tuple[Batch, Progress], Any, Progress]:
@@ -93,7 +99,7 @@ def steps(method: Method, key: Array, task: Task, runs: Runs) -> Generator[tuple
     as_written = method._learns or holds_user_code(method)
     begin, advance = (_begin, _advance) if as_written else (_compiled_begin, _compiled_advance)
     states: tuple[Any, ...] = ()
-    runs = _with_gradient_log(method, runs)
+    runs = _with_own_columns(method, runs)
     for stage in method._stages(task):
         state = on_one_blas_thread(begin, stage, key, task, runs, states)
         while _waits(stage, state, runs):
@@ -111,7 +117,7 @@ def _loop(method: Method, key: Array, task: Task, model: TracedModel, runs: Runs
         return _advance(stage, task, *carry, model.evaluate(task, stage.ask(carry[0]), carry[1].calls))
 
     states: tuple[Any, ...] = ()
-    runs = _with_gradient_log(method, runs)
+    runs = _with_own_columns(method, runs)
     for stage in method._stages(task):
         start = _begin(stage, key, task, runs, states), runs
         state, runs = lax.while_loop(partial(goes_on, stage), partial(step, stage), start)

@@ -18,9 +18,9 @@ from jaxrare._engine.progress import Progress
 from jaxrare._engine.report import report, warn_if_unconverged
 from jaxrare._engine.stepper import Evaluator, Stepper
 from jaxrare._engine.validation import Question, validate
-from jaxrare.methods._active_kriging import ActiveKriging
 from jaxrare.methods._base import Batch, Method
-from jaxrare.methods._stochastic_is import StochasticIS
+from jaxrare.methods.loop._active_kriging import ActiveKriging
+from jaxrare.methods.sampling._stochastic_is import StochasticIS
 from jaxrare.problem._event import Event
 from jaxrare.problem._outputs import Columns
 from jaxrare.problem._problem import Problem, Simulator, StochasticProblem

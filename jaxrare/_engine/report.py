@@ -10,11 +10,13 @@ from jax.scipy.special import ndtr
 from jaxrare._core.compilation import compiled_with
 from jaxrare._core.numerics import as_int, is_traced
 from jaxrare._engine.validation import Question
-from jaxrare.methods._base import NEGLIGIBLE, Outcome, first_status
+from jaxrare.methods._base import Outcome
 from jaxrare.problem._result import ConvergenceWarning, Design, Result
 from jaxrare.problem._runs import Runs
-from jaxrare.problem._status import Status
+from jaxrare.problem._status import NEGLIGIBLE, Status, first_status
 from jaxrare.problem._task import Task
+
+_VOID = Status.INVALID_ARGUMENT, Status.ALL_CALLS_FAILED, Status.NUMERICAL_BREAKDOWN, Status.UNFORESEEN_OUTPUT
 
 
 def report(asked: Question, outcome: Outcome, runs: Runs, outputs: Any) -> Result:
@@ -45,7 +47,7 @@ def _result(labels: Any, level: Array, task: Task, valid: Array, outcome: Outcom
         (out_of_reach & (answered | (outcome.status == Status.PLATEAU)), Status.TAIL_OUT_OF_REACH),
         otherwise=outcome.status,
     )
-    void = jnp.isin(status, as_int([Status.INVALID_ARGUMENT, Status.ALL_CALLS_FAILED, Status.NUMERICAL_BREAKDOWN]))
+    void = jnp.isin(status, as_int(_VOID))
 
     def turned_back(estimate: Array, interval: Array) -> dict[str, Array]:
         if task.is_quantile:

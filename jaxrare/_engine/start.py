@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxrare._core.numerics import as_float, as_int, is_traced
 from jaxrare.methods._base import Method
-from jaxrare.methods._loop import MAX_CALLS
+from jaxrare.methods.loop._active_learning import MAX_CALLS
 from jaxrare.problem._layout import Layout
 from jaxrare.problem._outputs import SAY_WHICH, Columns, Reader
 from jaxrare.problem._result import Result

@@ -12,11 +12,11 @@ from jaxrare._core.compilation import compiled
 from jaxrare._core.numerics import as_float, map_chunks
 from jaxrare.analysis._evidence import evidence_of
 from jaxrare.inputs import InputMap
-from jaxrare.methods._form import TangentPlane
-from jaxrare.methods._sample import WeightedRuns
+from jaxrare.methods.form._form import TangentPlane
+from jaxrare.methods.sampling._sample import WeightedRuns
 from jaxrare.problem._result import Result
 from jaxrare.sampling._rejection import sobol_normals
-from jaxrare.surrogate._predictor import Predictor
+from jaxrare.surrogate._belief import Predictor
 
 _SAMPLES, _AVERAGED = 2**13, 256
 _MOST_INPUTS = 64  # each pair takes a sample of its own

@@ -16,9 +16,9 @@ from jaxrare._engine.report import warn_if_unconverged
 from jaxrare._engine.start import runs_of
 from jaxrare._engine.validation import Goal, checked_level, goal_of, task_of
 from jaxrare.analysis._evidence import evidence_of, is_void
-from jaxrare.methods._form import TangentPlane
-from jaxrare.methods._rereading import fitted, reread
-from jaxrare.methods._sample import WeightedRuns
+from jaxrare.methods._reuse import fitted, reread
+from jaxrare.methods.form._form import TangentPlane
+from jaxrare.methods.sampling._sample import WeightedRuns
 from jaxrare.problem._event import Event
 from jaxrare.problem._outputs import Columns
 from jaxrare.problem._result import Result

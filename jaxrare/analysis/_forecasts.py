@@ -10,13 +10,12 @@ from jax import Array
 from jax.scipy.special import expit, logit, ndtr, ndtri
 
 from jaxrare._core.compilation import compiled
-from jaxrare._core.keys import split_at
 from jaxrare._core.numerics import as_float
 from jaxrare.learning import Check, Iteration
-from jaxrare.learning._verification import Correction, Tail, on_the_limit_state
-from jaxrare.methods._form import TangentPlane
-from jaxrare.methods._loop import ActiveLearning
-from jaxrare.methods._reading import failure_doubt, read
+from jaxrare.learning.policies._verification import Correction, Tail, on_the_limit_state
+from jaxrare.learning.targets._interval import tail_estimate
+from jaxrare.methods._reuse import population_on
+from jaxrare.methods.form._form import TangentPlane
 from jaxrare.problem._runs import Runs
 from jaxrare.problem._task import Task
 
@@ -37,29 +36,26 @@ class OnASurrogate(NamedTuple):
     iteration: Iteration
 
     @classmethod
-    def of(cls, key: Array, task: Task, runs: Runs, surrogate: Any) -> "OnASurrogate":
-        loop, (study_key, draw_key) = ActiveLearning(), split_at(key, 0, 2)
-        iteration = loop._begin(task, runs, surrogate, study_key)
-        return cls(iteration._reading(loop.population.draw(draw_key, iteration)))
+    def of(cls, task: Task, runs: Runs, belief: Any) -> "OnASurrogate":
+        return cls(population_on(task, runs, belief))
 
     def expected(self, key: Array, rows: int) -> Expected:
         return _expected(self.iteration, on_the_limit_state(key, self.iteration, rows))
 
     def margins(self, values: Array) -> Array:
-        surrogate, failed_side = self.iteration._surrogate, self.iteration._failed_side
-        return _margins(surrogate.margins(values) - self.iteration.threshold, failed_side)
+        iteration = self.iteration
+        return _margins(iteration.belief.from_outputs(values) - iteration.threshold, iteration._failed_side)
 
     def answer(self, correction: Correction) -> tuple[Array, Array]:
         yes = jnp.array(True)
-        iteration = self.iteration._with(check=Check(yes, as_float(0), None, jnp.zeros(2)), _correction=correction)
-        return read(iteration, yes, failure_doubt(iteration), True, yes)[:2]
+        iteration = replace(self.iteration, check=Check(yes, as_float(0), None, jnp.zeros(2)))
+        return tail_estimate(iteration, yes, True, yes, correction)[:2]
 
 
 @compiled
 def _expected(iteration: Iteration, u: Array) -> Expected:
-    surrogate = iteration._surrogate
-    margins = surrogate.predict(u).mean - iteration.threshold
-    return Expected(u, margins, Tail.of(iteration), surrogate.has_edge, surrogate.noise.is_found)
+    belief, margins = iteration.belief, iteration.predict(u)[0] - iteration.threshold
+    return Expected(u, margins, Tail.of(iteration), belief.has_edge, belief.observation_noise.is_found)
 
 
 def _margins(margins: Array, failed_side: Array) -> Array:

@@ -13,9 +13,8 @@ from jaxrare._core.settings import require_choice, require_count
 from jaxrare._engine.report import warn_if_unconverged
 from jaxrare._engine.validation import checked_key, checked_level
 from jaxrare.estimators._intervals import METHODS, lower_quantile_interval
-from jaxrare.methods._base import first_status
 from jaxrare.problem._result import plain
-from jaxrare.problem._status import Status
+from jaxrare.problem._status import Status, first_status
 
 
 class QuantileInterval(NamedTuple):

@@ -15,7 +15,7 @@ from jaxrare.inputs import InputMap
 from jaxrare.inputs._blocks import Scalars
 from jaxrare.inputs._marginal import free_parameters, members, prepared, with_parameters
 from jaxrare.methods._boundary import Boundary, find_boundary, physical_gradients
-from jaxrare.methods._sample import WeightedRuns
+from jaxrare.methods.sampling._sample import WeightedRuns
 from jaxrare.problem._layout import Layout
 from jaxrare.problem._result import Result
 from jaxrare.problem._task import Task

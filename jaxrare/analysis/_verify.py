@@ -20,20 +20,19 @@ from jaxrare._engine.validation import checked_key, goal_of
 from jaxrare.analysis._evidence import evidence_of, is_void
 from jaxrare.analysis._forecasts import Expected, OnAPlane, OnASurrogate
 from jaxrare.inputs._build import map_of
-from jaxrare.learning._verification import Correction, pooled
-from jaxrare.methods._base import NEGLIGIBLE, first_status
-from jaxrare.methods._form import TangentPlane
-from jaxrare.methods._given_runs import GivenRuns
-from jaxrare.methods._rereading import fitted
-from jaxrare.methods._sample import WeightedRuns
-from jaxrare.methods._system_surrogate import SystemSurrogate
+from jaxrare.learning.policies._verification import Correction, pooled
+from jaxrare.methods._reuse import fitted
+from jaxrare.methods.form._form import TangentPlane
+from jaxrare.methods.sampling._given_runs import GivenRuns
+from jaxrare.methods.sampling._sample import WeightedRuns
 from jaxrare.problem._event import above, below, shown
 from jaxrare.problem._outputs import Columns
 from jaxrare.problem._problem import Problem, StochasticProblem
 from jaxrare.problem._result import Design, Result
 from jaxrare.problem._runs import Runs
-from jaxrare.problem._status import Status
+from jaxrare.problem._status import NEGLIGIBLE, Status, first_status
 from jaxrare.surrogate import Surrogate
+from jaxrare.surrogate._system_surrogate import SystemSurrogate
 
 FEWEST_CALLS, MOST_CALLS = 4, 1000
 _RULE_OF_THREE = 3.0  # n runs with no surprise leave room for one in n / 3
@@ -69,7 +68,7 @@ def verify(key: Array, result: Result, problem: Problem, calls: int = 20, *, out
     level, output = _question_of(result, output)
     # A study that has been verified before must not get the same points again.
     forecast_key, points_key = split_at(light_key(checked_key(key)), result.calls, 2)
-    forecast = _forecast(forecast_key, result, goal_of(result.question, level, output, problem.tail).reader)
+    forecast = _forecast(result, goal_of(result.question, level, output, problem.tail).reader)
     expected = forecast.expected(points_key, calls)
     if not is_traced(expected) and not _has_limit_state(expected):
         raise ValueError("this result has no limit state to run on: its event was not seen, or is where runs fail")
@@ -111,12 +110,12 @@ def _question_of(result: Result, output: Any) -> tuple[Any, Any]:
     return result.level, named[0] if named else output
 
 
-def _forecast(key: Array, result: Result, reader: Any) -> OnAPlane | OnASurrogate:
+def _forecast(result: Result, reader: Any) -> OnAPlane | OnASurrogate:
     task, evidence = result._task, result._evidence
     if isinstance(evidence, TangentPlane) and task.system is None:
         return OnAPlane.of(task, evidence, result.details.get("unverified_estimate", result.estimate))
     seen = evidence._view() if result.surrogate is not None else fitted(task, _some_runs(result, reader))
-    return OnASurrogate.of(key, task, *seen)
+    return OnASurrogate.of(task, *seen)
 
 
 def _some_runs(result: Result, reader: Any) -> Runs:

@@ -30,7 +30,7 @@ from jaxrare.cli._report import report as print_result
 from jaxrare.cli._section import Section
 from jaxrare.cli._study_file import StudyFile
 from jaxrare.io._tables import read_table, write_table
-from jaxrare.methods._sample import WeightedRuns
+from jaxrare.methods.sampling._sample import WeightedRuns
 from jaxrare.problem._event import shown
 from jaxrare.simulators._returned import per_run
 

@@ -11,7 +11,7 @@ import numpy as np
 import jaxrare
 from jaxrare.cli._main import Exit
 from jaxrare.cli._study_file import StudyFile
-from jaxrare.methods._sample import WeightedRuns
+from jaxrare.methods.sampling._sample import WeightedRuns
 from jaxrare.problem._status import Status
 
 _MESSAGES = {

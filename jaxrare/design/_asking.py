@@ -5,15 +5,19 @@ from typing import Any
 
 import numpy as np
 
+from jaxrare._core.numerics import MANY_INPUTS
 from jaxrare._engine.questions import answer
 from jaxrare._engine.validation import checked_level, validate
-from jaxrare.methods._active_kriging import ActiveKriging
-from jaxrare.methods._base import Method
-from jaxrare.methods._loop import ActiveLearning
+from jaxrare.design._box import MAX_VARIABLES
+from jaxrare.design._joint import OverDesigns
+from jaxrare.learning import Verification
+from jaxrare.methods.loop._active_kriging import ActiveKriging
+from jaxrare.methods.loop._active_learning import ActiveLearning
 from jaxrare.problem._event import Event, Limit, Vote
 from jaxrare.problem._outputs import SAY_WHICH, Columns, Reader
 from jaxrare.problem._problem import Problem
 from jaxrare.problem._result import Result
+from jaxrare.surrogate._gradient_kriging import GradientKriging
 
 
 class _OnlyOutput(Reader):
@@ -42,12 +46,36 @@ def as_event(event: Any, problem: Problem) -> Event:
 
 
 def study(
-    key: Any, problem: Problem, events: list[Event], is_bare: bool, method: Method, label: Any, start: Any
+    key: Any,
+    problem: Problem,
+    events: list[Event],
+    is_bare: bool,
+    loop: ActiveLearning,
+    target: OverDesigns,
+    label: Any,
+    start: Any,
 ) -> Result:
     """Of the joint problem. Its figures are in the details."""
-    start = getattr(start, "_study", start)
+    start, method = getattr(start, "_study", start), _with_target(loop, target)
     asked = validate("probability", key, problem, Vote(1, tuple(events)), method, start, None)
     goal = asked.goal._replace(reader=_OnlyOutput(*asked.goal.reader)) if is_bare else asked.goal  # type: ignore[misc]
-    result = answer(asked._replace(goal=goal, label=repr(ActiveKriging() if label is None else label)))
-    bare = replace(result, _evidence=result._evidence[0])
-    return bare if result.journal_runs is None else bare._with_journal_runs(result.journal_runs)
+    # Beyond this an ordinary study rests on fresh runs at its one limit state, and not on the surrogate's variance.
+    if (count := max(target.family.dimension, asked.task.dimension - MAX_VARIABLES)) > MANY_INPUTS:
+        raise ValueError(
+            f"optimise and fragility take at most {MANY_INPUTS} random inputs, not {count}. "
+            "Fix those that matter least, which sensitivities shows for one design"
+        )
+    return answer(asked._replace(goal=goal, label=repr(ActiveKriging() if label is None else label)))
+
+
+def _with_target(loop: ActiveLearning, target: OverDesigns) -> ActiveLearning:
+    """With gradients, on the exact kriging. One on a few directions would miss how the others change the cost."""
+    if loop.target is not None:
+        raise ValueError("optimise and fragility have targets of their own, so the method must have none")
+    if loop.verification and loop.verification != Verification():
+        raise ValueError(
+            "optimise and fragility cannot use Verification, which tests one limit state. Leave it at its default, "
+            "and verify the probability of the design that they give"
+        )
+    surrogate = GradientKriging(**loop.surrogate._values()) if loop.gradients else loop.surrogate
+    return replace(loop, target=target, surrogate=surrogate, verification=None)  # type: ignore[type-var]

@@ -11,17 +11,21 @@ from jax import Array, lax
 
 from jaxrare._core.compilation import compiled
 from jaxrare._core.control import each
-from jaxrare._core.numerics import T, as_float, as_int
+from jaxrare._core.numerics import COARSE, T, as_float, as_int
 from jaxrare.design._family import Family, Placing
 from jaxrare.inputs import InputMap
+from jaxrare.learning._margin import MARGIN_SIGMAS
 from jaxrare.problem._runs import Runs
 from jaxrare.problem._system import Logic, System
+from jaxrare.problem._task import Task
+from jaxrare.surrogate._belief import ERROR_LENGTH, Prediction
 from jaxrare.surrogate._correlation import correlation
-from jaxrare.surrogate._predictor import Prediction
-from jaxrare.surrogate._system import EDGE, KrigedModes, SystemPredictor
+from jaxrare.surrogate._posterior import padded
+from jaxrare.surrogate._system import KrigedModes, SystemBelief, spread_of
+from jaxrare.surrogate._wrappers import EDGE
 
 _STEEP = 5.0  # the margin of a run that worked, as seen from the edge of the failing runs
-_EDGE_LENGTH = 2.0  # how far apart that edge errs alike
+_EDGE_SD = _STEEP * EDGE / MARGIN_SIGMAS  # so that the band of doubt about that edge is just the margin
 _LEAST_SCALE = 1e-3  # of a mode's spread over all designs: the inputs may hardly move it
 
 
@@ -48,12 +52,12 @@ class AtDesign:
     def scales(self) -> Array:
         return self.modes.scales
 
-    def predict(self, index: Array, u: Array, growth: float) -> Prediction:
-        found = self.modes.predict(index, self.place(u), growth)
+    def marginal(self, index: Array, u: Array) -> Prediction:
+        found = self.modes.marginal(index, self.place(u))
         if self.modes.any_failed is False:
             return found
         edge, at_edge = self._edge(found)
-        mean, sd = jnp.where(at_edge, edge, found.mean), jnp.where(at_edge, _STEEP * EDGE / 3.5, found.sd)
+        mean, sd = jnp.where(at_edge, edge, found.mean), jnp.where(at_edge, _EDGE_SD, found.sd)
         return Prediction(mean, sd, jnp.full_like(mean, jnp.inf))
 
     def _edge(self, found: Prediction) -> tuple[Array, Array]:
@@ -61,12 +65,12 @@ class AtDesign:
         side = jnp.where(self.failed_side > 0, -1, 1)
         return side * _STEEP * found.works, jnp.isfinite(found.works) & ~(_STEEP * found.works >= side * found.mean)
 
-    def errors(self, index: Array, u: Array) -> tuple[Array, Array]:
-        covariance, noise = self.modes.errors(index, self.place(u))
+    def joint(self, index: Array, u: Array) -> tuple[Array, Array]:
+        covariance, noise = self.modes.joint(index, self.place(u))
         if self.modes.any_failed is False:
             return covariance, noise
-        _, at_edge = self._edge(self.modes.predict(index, self.place(u), 8))
-        along = (_STEEP * EDGE / 3.5) ** 2 * correlation("matern52", u / _EDGE_LENGTH, u / _EDGE_LENGTH)
+        _, at_edge = self._edge(padded(self.modes, COARSE).marginal(index, self.place(u)))
+        along = _EDGE_SD**2 * correlation("matern52", u / ERROR_LENGTH, u / ERROR_LENGTH)
         covariance = jnp.where(at_edge[:, None] | at_edge, (at_edge[:, None] & at_edge) * along, covariance)
         return covariance, jnp.where(at_edge, 0, noise)
 
@@ -87,22 +91,24 @@ class Fitted(NamedTuple):
     runs: Runs
     failed_side: Array
 
-    def predictor(self, member: Member, design: Array, scales: Array) -> SystemPredictor:
+    def belief(self, member: Member, design: Array, scales: Array) -> SystemBelief:
         stacked, levels = jax.tree.map(lambda leaf: leaf[member.modes], (self.modes.stacked, self.modes.levels))
         modes = KrigedModes(self.modes.inputs, stacked, levels, scales)
         at_design = AtDesign(modes, self.family.at(self.joint, design), self.failed_side)
-        return SystemPredictor(member.system, at_design, self.failed_side, jnp.ones(len(scales), bool))
+        return SystemBelief.of(member.system, at_design, self.failed_side)
+
+    def findings(self, task: Task) -> dict[str, Array]:
+        return SystemBelief.of(task.system, self.modes, self.failed_side).findings(task.level, task.sign)
 
     @compiled
-    def view(self, member: Member, design: Array) -> tuple[SystemPredictor, Runs, Array]:
-        """The predictor with its margins as distances in standard space, the runs there, and their designs' gaps."""
+    def view(self, member: Member, design: Array) -> tuple[SystemBelief, Runs, Array]:
+        """The belief with its margins as distances in standard space, the runs there, and their designs' gaps."""
         overall, values = self.modes.scales[member.modes], self.runs.modes.T[member.modes]
-        whole = self.predictor(member, design, overall)
-        typical = whole.modes.place(as_float(np.random.default_rng(0).normal(size=(64, self.family.dimension))))
+        whole = self.belief(member, design, overall)
 
         def measure(index: Array) -> tuple[Array, Array]:
             mode = whole.modes.modes.mode(index)
-            return jnp.std(mode.mean(typical, growth=np.inf)), mode.predicts_each_run(values[index])
+            return spread_of(mode, whole.modes.place, self.family.dimension), mode.predicts_each_run(values[index])
 
         spreads, is_close = lax.map(measure, jnp.arange(len(overall)))
         modes = replace(whole.modes.modes, scales=jnp.fmax(spreads, _LEAST_SCALE * overall))

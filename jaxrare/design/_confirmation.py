@@ -1,107 +1,102 @@
 """The last word on a design: each probability, read as an ordinary study reads it, and what the limits cost."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrare._core.compilation import compiled
 from jaxrare._core.control import each, placeholder, until
-from jaxrare._core.numerics import as_float
+from jaxrare._core.numerics import as_float, blank
 from jaxrare.design._at_design import Fitted, Member, each_member, modes_in
-from jaxrare.design._joint import Reading, each_modes_part
+from jaxrare.design._joint import Figure, at_design, each_modes_part, figure_of
 from jaxrare.design._local_model import Anchor, Goal, Merits, cost_of, rounding, solve, tightened
 from jaxrare.design._region import no_region, quantiles_over, region
 from jaxrare.design._verdict import Site
-from jaxrare.methods._base import NEGLIGIBLE, first_status
-from jaxrare.methods._batches import blank
-from jaxrare.methods._design_point import design_point
-from jaxrare.methods._findings import no_findings
-from jaxrare.problem._status import Status
+from jaxrare.learning import Step
+from jaxrare.learning.targets._design_point import design_point
+from jaxrare.learning.targets._target import no_findings
+from jaxrare.problem._status import NEGLIGIBLE, Status, first_status
 from jaxrare.problem._task import Task
-from jaxrare.surrogate._predictor import Predictor
 
-if TYPE_CHECKING:
-    from jaxrare.design._search import Search
-
-_MOST_READINGS = 4
+_MOST_CORRECTIONS = 4  # each is a final estimate of every event, and the first or second mostly does
 _NUDGE = 0.02  # of the box: how far a correction may move the design
 _BINDS = 0.1  # e-folds of probability from its limit
 
 
-def no_figures(search: "Search", task: Task) -> dict[str, Array]:
-    count, width = search.goal.constraints, max(len(modes_in(logic)) for logic in search.goal.logics)
+def no_figures(goal: Goal, size: int, task: Task) -> dict[str, Array]:
+    count, width = goal.constraints, max(len(modes_in(logic)) for logic in goal.logics)
     events = {name: blank(count) for name in ("estimate", "cov", "error", "limit", "tenfold")}
     events |= {"interval": blank(count, 2), "design_point": blank(count, task.inputs.size)}
     events |= {"mode_probability": blank(count, width), "mode_interval": blank(count, width, 2)}
     events |= {"mode_share": blank(count, width), "binds": jnp.asarray(np.zeros(count, bool))}
-    size = search.family.box.size
     own = {"design": blank(size), "bounds": blank(size, 2), "cost": blank(), "cost_interval": blank(2)}
-    own["alpha"] = blank() if search.goal.direction is None else search.goal.limits[-1]
-    own |= no_region(search.goal) if size == 2 else {}
+    own["alpha"] = blank() if goal.direction is None else goal.limits[-1]
+    own |= no_region(goal) if size == 2 else {}
     return own | {f"events/{name}": value for name, value in events.items()} | no_findings(task)
 
 
 def confirmed(
-    search: "Search", task: Task, keys: tuple[Array, Array], fitted: Fitted, site: Site, sigmas: Array, status: Array
+    step: Step, goal: Goal, fitted: Fitted, site: Site, sigmas: Array, status: Array
 ) -> tuple[dict[str, Array], Array]:
     """The final figures, and the status: ``STALLED`` if they do not bear a converged design out.
 
     The search's populations are small. So the design is corrected until precise estimates are just under the limits.
     """
-    goal, count, trusted = search.goal, search.goal.constraints, status == Status.CONVERGED
-    width = site.anchors.scales.shape[1]
+    count, width, trusted = goal.constraints, site.anchors.scales.shape[1], status == Status.CONVERGED
+    task, keys, accuracy = step.task, step.fresh_keys(1), step.parts.stop.accuracy
 
-    def readings(design: Array) -> dict[str, Array]:
+    def figures_at(design: Array) -> dict[str, Array]:
         def read(member: Member, _: Any) -> dict[str, Array]:
-            iteration, _ = search._assess(keys, fitted, member, design, None)
-            reading = search._reading(iteration, trusted)
-            modes = None if isinstance(member.system.logic, int) else each_modes_part(iteration, reading.estimate)
-            return _about_event(reading, modes, iteration._surrogate.modes.place, design_point(iteration), blank(width))
+            iteration, _ = at_design(step, keys, fitted, member, design, None)
+            figure = figure_of(iteration, trusted)
+            modes = None if isinstance(member.system.logic, int) else each_modes_part(iteration, figure.estimate)
+            return _about_event(figure, modes, iteration.belief.modes.place, design_point(iteration), blank(width))
 
         return each_member(goal.logics[:count], read, None)
 
     def correct(state: tuple[Any, ...]) -> tuple[tuple[Any, ...], Array]:
         design, anchors, margins, *_ = state
-        found = readings(design)
-        is_right, corrected = _corrected(goal, search._tolerance, found["estimate"], anchors, margins, binds, sigmas)
+        found = figures_at(design)
+        is_right, corrected = _corrected(goal, accuracy, found["estimate"], anchors, margins, binds, sigmas)
         moved = solve(fitted, goal, corrected, design, sigmas, as_float(_NUDGE))
         return (moved.design, corrected, moved.merits.margins, design, found), is_right | ~trusted
 
     events: dict[str, Array] = {}
     design, anchors, binds = site.design, site.anchors, site.solution.merits.margins < _BINDS
     if count:
-        start = design, anchors, site.solution.first.margins, design, placeholder(lambda: readings(design))
-        _, anchors, _, design, events = until(correct, start, _MOST_READINGS)
+        start = design, anchors, site.solution.first.margins, design, placeholder(lambda: figures_at(design))
+        _, anchors, _, design, events = until(correct, start, _MOST_CORRECTIONS)
 
     def with_tighter(e_folds: Array) -> Merits:
         return solve(fitted, goal, tightened(anchors, e_folds, 0 * e_folds), design, sigmas, as_float(1)).merits
 
     def quantile(member: Member, _: Any) -> Array:
-        iteration, _ = search._assess(keys, fitted, member, design, goal.limits[-1])
-        return _as_cost(fitted, goal, iteration._surrogate.modes.scales, search._reading(iteration, trusted))
+        iteration, _ = at_design(step, keys, fitted, member, design, goal.limits[-1])
+        return _as_cost(fitted, goal, iteration.belief.modes.scales, figure_of(iteration, trusted))
 
     def over_the_box(member: Member, limit: Array) -> tuple[Array, Array]:
-        return quantiles_over(keys[1], fitted, member, search._assess(keys, fitted, member, design, limit)[0], design)
+        return quantiles_over(
+            keys.select, fitted, member, at_design(step, keys, fitted, member, design, limit)[0], design
+        )
 
     tighter = each(with_tighter, as_float(np.log(10) * np.eye(count + 1, count)))
     cost = None if goal.direction is None else each_member(goal.logics[-1:], quantile, None)[0]
-    figures, status = _figures(fitted, goal, task, design, cost, events, tighter, binds, status, search._tolerance)
+    figures, status = _figures(fitted, goal, task, design, cost, events, tighter, binds, status, accuracy)
     if len(design) == 2:
         figures |= region(fitted, goal, *each_member(goal.logics, over_the_box, goal.limits))
-    return no_figures(search, task) | figures, status
+    return no_figures(goal, len(design), task) | figures, status
 
 
 @compiled
-def _about_event(reading: Reading, modes: Any, place: Any, point: Array, padded: Array) -> dict[str, Array]:
-    own = {"probability": reading.estimate[None], "interval": reading.interval[None], "share": jnp.ones(1)}
+def _about_event(figure: Figure, modes: Any, place: Any, point: Array, padded: Array) -> dict[str, Array]:
+    own = {"probability": figure.estimate[None], "interval": figure.interval[None], "share": jnp.ones(1)}
     parts = {
         f"mode_{name}": jnp.full((len(padded), *rows.shape[1:]), jnp.nan).at[: len(rows)].set(rows)
         for name, rows in (modes or own).items()
     }
-    return reading._asdict() | parts | {"design_point": place.physical(point[None])[0]}
+    return figure._asdict() | parts | {"design_point": place.physical(point[None])[0]}
 
 
 @compiled
@@ -116,10 +111,10 @@ def _corrected(
 
 
 @compiled
-def _as_cost(fitted: Fitted, goal: Goal, scales: Array, reading: Reading) -> Array:
+def _as_cost(fitted: Fitted, goal: Goal, scales: Array, figure: Figure) -> Array:
     """The estimate, and then the ends of its interval."""
-    costs = cost_of(fitted, goal, scales[0], jnp.append(reading.estimate, reading.interval))
-    return jnp.hstack([costs[0], jnp.sort(costs[1:]), reading.unknown])
+    costs = cost_of(fitted, goal, scales[0], jnp.append(figure.estimate, figure.interval))
+    return jnp.hstack([costs[0], jnp.sort(costs[1:]), figure.unknown])
 
 
 @compiled
@@ -155,5 +150,5 @@ def _figures(
     events |= {"limit": limits, "tenfold": tenfold[:-1], "binds": binds}
     own = {"design": box.values(design), "bounds": jnp.column_stack([box.low, box.high])}
     own |= {"cost": cost[0], "cost_interval": cost[1:3]}
-    findings = jax.vmap(Predictor.findings)(fitted.modes.stacked, task.system.signs)
+    findings = fitted.findings(task)
     return own | {f"events/{name}": value for name, value in events.items()} | findings, status

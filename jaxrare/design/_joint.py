@@ -1,6 +1,7 @@
-"""What `optimise` and `fragility` share: a method on the joint problem, whose loop's parts work at chosen designs."""
+"""What the targets of `optimise` and `fragility` share: they look at the joint surrogate at chosen designs."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -11,252 +12,221 @@ from jax.scipy.special import ndtri
 from jaxrare._core.compilation import compiled, compiled_with
 from jaxrare._core.control import branch
 from jaxrare._core.keys import split_at
-from jaxrare._core.numerics import MANY_INPUTS, Z95, as_float, as_int, map_chunks, pad_rows, ratio
+from jaxrare._core.numerics import COARSE, Z95, as_float, as_int, map_chunks, ratio
+from jaxrare._core.settings import Settings
+from jaxrare._core.shapes import Count, Flag, Key, Pair, Points, Scalar
 from jaxrare.design._at_design import Fitted, Member
-from jaxrare.design._box import MAX_VARIABLES
 from jaxrare.design._family import Family
-from jaxrare.learning import Candidates, Iteration
-from jaxrare.learning._batch import joined
-from jaxrare.learning._gradient_check import check_run, gradients_fail
+from jaxrare.learning import Assessment, Candidates, Estimate, Iteration, LatinHypercube, Step, Target
+from jaxrare.learning._iteration import Keys
+from jaxrare.learning._populations import POINTS_PER_PRECISION
 from jaxrare.learning._regions import with_cut_sets_searched
-from jaxrare.learning._steps import spare_rows, with_each_value
-from jaxrare.learning._twins import twin_run
-from jaxrare.methods._base import Method, Outcome, first_status
-from jaxrare.methods._batches import first_batch, first_keys, new_points
-from jaxrare.methods._ending import PATIENCE, Rules
-from jaxrare.methods._learners import EachMode, Learnt
-from jaxrare.methods._loop import ActiveLearning
-from jaxrare.methods._reading import _no_doubt, read
+from jaxrare.learning._step import Parts
+from jaxrare.learning.policies._policy import Queue, joined
+from jaxrare.learning.targets._interval import tail_estimate
 from jaxrare.problem._runs import Batch, Runs
-from jaxrare.problem._status import Status
+from jaxrare.problem._status import Status, first_status
 from jaxrare.problem._task import Task
 from jaxrare.sampling import latin_hypercube
-from jaxrare.surrogate._gradient_kriging import GradientKriging
-from jaxrare.surrogate._system import EDGE, KrigedModes, SystemPredictor
+from jaxrare.surrogate._belief import predicted
+from jaxrare.surrogate._posterior import padded
+from jaxrare.surrogate._system import SystemBelief
+from jaxrare.surrogate._wrappers import EDGE
 
-_NEAR = 0.1  # of the box: a run at a design this near counts for the exploration
-_POINTS_PER_PRECISION = 256  # over the tolerance squared, for a final figure
-_LEAST_RADIUS, _FULL_WIDTH = 2.5, 3.5  # as in `jaxrare.learning.LatinHypercube`
+_NEAR = 0.1  # of the box: a run at a design this near counts for the local policies
 
 
-class Wishes(NamedTuple):
+class Requests(NamedTuple):
     """The runs that one event at one design asks for, in the joint standard space."""
 
-    points: Array
-    batch_size: Array
-    tests: Array
-    """Those to be made before the study may end."""
-    test_count: Array
+    points: Points
+    """The acquisition's."""
+    batch_size: Count
+    queue: Queue
+    """The policies'."""
+    general: Count
+    """How many of the queue's first runs are not those of local policies."""
 
 
-class Reading(NamedTuple):
-    """A final figure. That of a quantile is a margin."""
+class Figure(NamedTuple):
+    """A final one. That of a quantile is a margin."""
 
-    estimate: Array
-    interval: Array
-    cov: Array
-    error: Array
-    unknown: Array
+    estimate: Scalar
+    interval: Pair
+    cov: Scalar
+    error: Scalar
+    unknown: Scalar
     """The probability of where the model fails to run."""
 
 
-class JointStudy(Method):
-    _learns: ClassVar[bool] = True
-    _differentiable: ClassVar[bool] = False
-    _traced: ClassVar[tuple[str, ...]] = ("loop", "family")
+class OverDesigns(Settings, Target):
+    is_the_tasks: ClassVar[bool] = False
+    _traced: ClassVar[tuple[str, ...]] = ("family",)
 
-    loop: ActiveLearning
     family: Family
 
-    def __repr__(self) -> str:
-        return type(self).__name__
-
-    def _check(self, task: Task) -> None:
-        # Beyond this an ordinary study rests on fresh runs at its one limit state, and not on the surrogate's variance.
-        if (count := max(self.family.dimension, task.dimension - MAX_VARIABLES)) > MANY_INPUTS:
-            raise ValueError(
-                f"optimise and fragility take at most {MANY_INPUTS} random inputs, not {count}. "
-                "Fix those that matter least, which sensitivities shows for one design"
-            )
-        self.loop._check(task)
-
     @property
-    def _keeps_gradients(self) -> bool:
-        return self.loop.gradients
+    def rarity(self) -> Any:
+        """About the least probability that matters."""
+        raise NotImplementedError
 
-    def ask(self, state: Any) -> Batch:
-        return self.loop.ask(state)
+    def first_points(self, key: Key, task: Task, parts: Parts) -> Points:
+        """The initial design gives the random inputs. Each of its points is run at another design, all over the box."""
+        design, (inputs_key, box_key) = parts.initial_design, split_at(key, 0, 2)
+        if design == LatinHypercube():
+            design = LatinHypercube(size=4 + (task.dimension // 4 if task.gradients else task.dimension))
+        central = replace(
+            task, question="quantile", inputs=_central(self.family), level=as_float(self.rarity), system=None
+        )
+        u = as_float(design.points(inputs_key, central))
+        return _spread(self.family, task.inputs, latin_hypercube(box_key, len(u), self.family.box.size), u)
 
-    def _most_calls(self, task: Task) -> int:
-        return self.loop.max_calls
+    def finish(self, task: Task, parts: Parts, last: Estimate) -> Estimate:
+        """The joint problem's own event means nothing. Its place is taken by the rarity, which the inputs must reach."""
+        return last._replace(value=as_float(self.rarity), interval=jnp.full(2, self.rarity))
 
-    @property
-    def _tolerance(self) -> Any:
-        return self.loop.stop._accuracy
+    def fitted(self, step: Step, modes: Any) -> Fitted:
+        return Fitted(self.family, step.task.inputs, modes, step.runs, step.task.failed_side)
 
-    @property
-    def _learner(self) -> EachMode:
-        """With gradients, the exact kriging. One on a few directions would miss how the others change the cost."""
-        surrogate = self.loop.surrogate
-        surrogate = GradientKriging(**surrogate._values()) if self.loop.gradients else surrogate
-        return EachMode(surrogate, self.loop.calibration)
 
-    def _first_size(self, task: Task) -> int:
-        usual = 4 + (task.dimension // 4 if self.loop.gradients else task.dimension)
-        return getattr(self.loop.initial_design, "size", None) or usual
+def at_design(
+    step: Step, keys: Keys, fitted: Fitted, member: Member, design: Array, alpha: Any
+) -> tuple[Iteration, Array]:
+    """An iteration for the event's probability at a design, or for its margin's alpha-quantile.
 
-    def _rules(self, task: Task) -> Rules:
-        loop = self.loop
-        return Rules(loop.passes, loop.run_on, loop.max_calls, self._first_size(task) + PATIENCE, self._tolerance)
+    Also how far each run's design is from this one.
+    """
+    parts, (belief, runs, gaps) = step.parts, fitted.view(member, design)
+    if not isinstance(member.system.logic, int):
+        belief = with_cut_sets_searched(keys.search, belief, fitted.family.dimension)
+    question, level = ("probability", as_float(0)) if alpha is None else ("quantile", alpha)
+    iteration = parts.begin(keys, Task(question, True, None, level, as_float(1), fitted.failed_side), runs, belief)
+    size = getattr(parts.population, "samples", None) or POINTS_PER_PRECISION / iteration.accuracy**2
+    return parts.judge(keys, replace(iteration, _final_size=as_float(size))), gaps
 
-    def _start(self, key: Array, task: Task, runs: Runs, rarity: Any) -> tuple[Batch, Array, Array, Learnt]:
-        """The initial design, the status, the study's key and the first fit."""
-        design_key, key = first_keys(key, runs.size)
-        unit = latin_hypercube(design_key, self._first_size(task), self.family.box.size + self.family.dimension)
-        rows = max(len(unit), self.loop.acquisition._rows) + spare_rows(task.inputs)
-        points = _spread(self.family, task.inputs, unit, rarity)
-        batch, status = first_batch(points, rows, runs.size, self.loop.max_calls, runs.calls, False)
-        batch = with_each_value(task.inputs, batch, runs._trimmed(), self.loop.max_calls)
-        return batch, status, key, self._learner.first(key, task, runs._trimmed(), rows)
 
-    def _fit(self, key: Array, task: Task, state: Any, runs: Runs, y: Array, levels: Array) -> tuple[Learnt, Fitted]:
-        runs = runs._trimmed()
-        learnt, stacked = self._learner.fit_modes(key, task, state.learnt, runs, state.batch.count, y)
-        modes = KrigedModes.of(learnt.inputs, stacked, levels, task.dimension)
-        return learnt, Fitted(self.family, task.inputs, modes, runs, task.failed_side)
+def requests_at(step: Step, iteration: Iteration, gaps: Array, is_wanted: Any) -> Requests:
+    """The local policies are asked only if that ``is_wanted``."""
+    general = step.consult(replace(iteration, runs=step.runs._replace(y=iteration.runs.y)), is_local=False)[0]
+    local = branch(
+        is_wanted,
+        lambda: step.consult(_local(iteration, gaps), is_local=True)[0],
+        lambda: step.queue({}, iteration.dimension),
+    )
+    return _placed(
+        iteration.belief.modes.place, step.parts.select(step.keys.select, iteration), general, local, step.runs
+    )
 
-    def _expecting(self, task: Task, learnt: Learnt, fitted: Fitted, batch: Batch, matters: Array) -> Learnt:
-        """The modes that matter are refitted next time, and the batch will test them all."""
-        predictor = SystemPredictor(task.system, fitted.modes, task.failed_side, matters)
-        learnt = learnt._replace(due=jnp.where(matters, 0, learnt.due))
-        return self._learner.expecting(learnt, predictor, task.level, batch.u)
 
-    def _assess(
-        self, keys: tuple[Array, Array], fitted: Fitted, member: Member, design: Array, alpha: Array | None
-    ) -> tuple[Iteration, Array]:
-        """An iteration of the loop for the event's probability at a design, or for its margin's alpha-quantile.
+def no_requests(step: Step) -> Requests:
+    queue = step.queue({}, step.task.dimension)
+    return Requests(queue.u, queue.count, queue, queue.count)
 
-        Also how far each run's design is from this one. ``keys`` are the study's and the iteration's.
-        """
-        search_key, draw_key, check_key = split_at(keys[1], 0, 3)
-        predictor, runs, gaps = fitted.view(member, design)
-        if not isinstance(member.system.logic, int):
-            predictor = with_cut_sets_searched(search_key, predictor, self.family.dimension)
-        level = as_float(0) if alpha is None else alpha
-        size = getattr(self.loop.population, "samples", None) or _POINTS_PER_PRECISION / self._tolerance**2
-        settings = fitted.failed_side, self.loop.min_distance, as_float(size)
-        iteration = Iteration(alpha is not None, runs, keys[0], predictor, level, *settings)
-        return self.loop._assess(draw_key, check_key, iteration), gaps
 
-    def _wishes(self, key: Array, fitted: Fitted, iteration: Iteration, gaps: Array, explores: Any) -> Wishes:
-        loop, rows = self.loop, self.loop.acquisition._rows
-        chosen = loop.acquisition.select(key, iteration)
-        chosen = chosen if isinstance(chosen, Batch) else Batch(chosen, as_int(len(chosen)))
-        tests, twin = Batch(chosen.u, as_int(0)), None
-        if exploration := loop.exploration:
-            tests = branch(explores, lambda: exploration._points(_local(iteration, gaps), rows), lambda: tests)
-        if loop._fits_noise:
-            twin = twin_run(key, iteration._with(runs=iteration.runs._replace(u=fitted.runs.u)), self._tolerance)
-        return _placed(iteration._surrogate.modes.place, chosen, tests, twin, fitted.runs)
+def assessed(
+    step: Step, fitted: Fitted, requests: Requests, needs: Array, asked: Array, matters: Array, **others: Any
+) -> Assessment:
+    """From a row of requests for each event and design, their needs, and which rows' local policies are ``asked``."""
+    belief = SystemBelief(step.task.system, fitted.modes, step.task.failed_side, matters)
+    select = partial(_dealt, requests, needs, step.parts.acquisition.batch is None)
+    return Assessment(
+        queue=_longest(requests, asked), select=select, belief=belief, threshold=step.task.level, **others
+    )
 
-    def _dealt(self, key: Array, wishes: Wishes, needs: Array, tests: Array, runs: Runs, rows: int) -> Batch:
-        """The next batch, from a row of wishes for each event and design. ``tests`` says whose tests count."""
-        batch = _deal(wishes, needs, tests, self.loop.acquisition.batch is None)
-        batch = _checking(key, batch, runs) if self.loop.gradients else batch
-        return new_points(batch, runs, self.loop.min_distance, self.loop.max_calls, rows)
 
-    def _reading(self, iteration: Iteration, trusted: Any) -> Reading:
-        estimate, interval, answer = read(iteration, iteration.check.passed, _no_doubt(), True, trusted)
-        return Reading(estimate, interval, answer.probability.cov, iteration.check.error, unknown_mass(iteration))
+def faults(runs: Runs, is_broken: Flag, is_flat: Flag) -> tuple[Count, Flag]:
+    """The status of a fault that any joint study may have, and whether it must end at once."""
+    none_worked = ~jnp.isfinite(runs.modes).any(axis=0).all()
+    cases = (none_worked, Status.ALL_CALLS_FAILED), (is_broken, Status.NUMERICAL_BREAKDOWN), (is_flat, Status.PLATEAU)
+    return first_status(*cases), none_worked | is_broken
 
-    def _outcome(self, task: Task, runs: Runs, state: Any, rarity: Array) -> Outcome:
-        """The surrogate is wrapped, since the joint problem's own event means nothing and has no modes to read."""
-        evidence = (self._learner.evidence(task, state.learnt, runs),)
-        status = first_status((gradients_fail(runs), Status.WRONG_GRADIENTS), otherwise=state.status)
-        return Outcome(rarity, jnp.stack([rarity, rarity]), status, state.figures, evidence, state.history)
+
+def figure_of(iteration: Iteration, trusted: Any) -> Figure:
+    estimate, interval, answer = tail_estimate(iteration, iteration.check.passed, True, trusted)
+    return Figure(estimate, interval, answer.probability.cov, iteration.check.error, unknown_mass(iteration))
 
 
 @compiled
-def _spread(family: Family, joint: Any, unit: Array, rarity: Array) -> Array:
-    """Designs all over the box, each with inputs about as far out as the event is."""
-    radius = jnp.maximum(-ndtri(rarity), _LEAST_RADIUS) * min(1, (_FULL_WIDTH / family.dimension) ** 0.5)
-    size = family.box.size
-    return lax.map(lambda row: family.at(joint, row[:size])(radius * (2 * row[None, size:] - 1))[0], unit)
+def _central(family: Family) -> Any:
+    return family.inputs_of(*family.box.values(jnp.full(family.box.size, 0.5)))
+
+
+@compiled
+def _spread(family: Family, joint: Any, designs: Array, u: Points) -> Points:
+    return lax.map(lambda row: family.at(joint, row[0])(row[1][None])[0], (designs, u))
 
 
 @compiled
 def _local(iteration: Iteration, gaps: Array) -> Iteration:
-    """For the exploration, at the event's own limit. A run for another design becomes a safe one at the origin."""
-    runs, rarity = iteration.runs, iteration._level if iteration.is_quantile else iteration.probability.estimate
+    """At the event's own limit. A run for another design becomes a safe one at the origin."""
+    runs, rarity = iteration.runs, iteration.level if iteration.is_quantile else iteration.probability.estimate
     # A box and not a ball: the exploration's own tests lie at its corners, and must count once they are made.
     near = (gaps < _NEAR) & (jnp.abs(runs.u).max(axis=1) < jnp.maximum(-ndtri(rarity), 0) + 2)
     runs = runs._replace(u=jnp.where(near[:, None], runs.u, 0), y=jnp.where(near, runs.y, jnp.abs(runs.y)))
-    return iteration._with(runs=runs, threshold=jnp.minimum(iteration.threshold, 0))
+    return replace(iteration, runs=runs, threshold=jnp.minimum(iteration.threshold, 0))
 
 
 @compiled
-def _placed(place: Any, chosen: Batch, tests: Batch, twin: Batch | None, runs: Runs) -> Wishes:
-    points, placed = jnp.split(place(jnp.vstack([chosen.u, tests.u])), [len(chosen.u)])
-    # A twin stays among the runs, and so within the bounds.
-    twins = [] if twin is None else [replace(twin, u=jnp.clip(twin.u, runs.u.min(axis=0), runs.u.max(axis=0)))]
-    tests = joined([*twins, replace(tests, u=placed)], len(placed))
-    return Wishes(points, as_int(chosen.count), tests.u, as_int(tests.count))
+def _placed(place: Any, chosen: Any, general: Queue, local: Queue, runs: Runs) -> Requests:
+    points, placed = jnp.split(place(jnp.vstack([chosen.u, local.u])), [len(chosen.u)])
+    # They stay among the runs, and so within the bounds.
+    general = general._replace(u=jnp.clip(general.u, runs.u.min(axis=0), runs.u.max(axis=0)))
+    return Requests(points, chosen.count, joined([general, local._replace(u=placed)], len(placed)), general.required)
+
+
+@compiled
+def _longest(requests: Requests, asked: Array) -> Queue:
+    """One row's queue is enough, since a run tests all events."""
+    queues = requests.queue
+    count, required = (jnp.where(asked, part, requests.general) for part in (queues.count, queues.required))
+    row, found = (
+        jnp.argmax(required + count),
+        (jnp.any(queues.blocks_stopping & asked), queues.status.max(), queues.ends.any()),
+    )
+    return Queue(queues.u[row], queues.notes[row], count[row], required[row], *found)
 
 
 @compiled_with(static="grows")
-def _deal(wishes: Wishes, needs: Array, tests: Array, grows: bool) -> Batch:
-    """The longest list of tests, and then a point from each wish in turn, the neediest first.
-
-    Only a positive need is served, unless there is none. One list of tests is enough, since a run tests all events.
-    """
-    order, rows = jnp.argsort(-needs), jnp.arange(wishes.points.shape[1])
-    served, tester = jnp.maximum(jnp.sum(needs > 0), 1), jnp.argmax(wishes.test_count * tests)
-    count, reserved = wishes.batch_size[order[0]], wishes.test_count[tester] * tests[tester]
-    turn = jnp.maximum(rows - reserved, 0)
-    points = wishes.points[order[turn % served], turn // served]
-    points = jnp.where((rows < reserved)[:, None], pad_rows(wishes.tests[tester], len(rows)), points)
-    return Batch(points, jnp.maximum(count, reserved) if grows else count)
-
-
-@compiled
-def _checking(key: Array, batch: Batch, runs: Runs) -> Batch:
-    """The gradients' check goes first. If they have failed it, an empty batch ends the study."""
-    return Batch(joined([check_run(key, runs), batch], len(batch.u)).u, as_int(batch.count) * ~gradients_fail(runs))
+def _dealt(requests: Requests, needs: Array, grows: bool, reserved: Count) -> Batch:
+    """A point from each row in turn, the neediest first. Only a positive need is served, unless there is none."""
+    order, turn = jnp.argsort(-needs), jnp.arange(requests.points.shape[1])
+    served, count = jnp.maximum(jnp.sum(needs > 0), 1), requests.batch_size[order[0]]
+    return Batch(requests.points[order[turn % served], turn // served], as_int(jnp.maximum(count, reserved * grows)))
 
 
 def unknown_mass(iteration: Iteration) -> Array:
-    modes = iteration._surrogate.modes
+    modes = iteration.belief.modes
     return branch(modes.modes.any_failed, lambda: _unknown_mass(iteration.candidates, modes), lambda: as_float(0))
 
 
 @compiled
-def _unknown_mass(candidates: Candidates, at_design: Any) -> Array:
+def _unknown_mass(candidates: Candidates, local: Any) -> Array:
     """Where the model surely fails to run, if the user has not said what that means."""
 
     def works(index: Array) -> Array:
-        return map_chunks(at_design.modes.mode(index).classifier.score, placed)
+        return predicted(padded(local.modes.mode(index), COARSE), placed).works
 
-    placed = at_design.place(candidates.points(jnp.arange(len(candidates.mean))))
-    fails = lax.map(works, jnp.arange(len(at_design.scales))).min(axis=0) < -EDGE / 2
-    return jnp.mean(fails * jnp.exp(candidates.log_weights)) * (at_design.failed_side == 0)
+    placed = local.place(candidates.points(jnp.arange(len(candidates.mean))))
+    fails = lax.map(works, jnp.arange(len(local.scales))).min(axis=0) < -EDGE / 2
+    return jnp.mean(fails * jnp.exp(candidates.log_weights)) * (local.failed_side == 0)
 
 
 @compiled
 def each_modes_part(iteration: Iteration, estimate: Array) -> dict[str, Array]:
     """Each mode's probability, interval and share, on the population of the whole event."""
-    candidates, predictor = iteration.candidates, iteration._surrogate
+    candidates, belief = iteration.candidates, iteration.belief
     u, masses = candidates.points(jnp.arange(len(candidates.mean))), jnp.exp(candidates.log_weights)
     failing = masses * (candidates.mean < 0)
     finer = jnp.where(failing.sum() > 0, estimate / failing.mean(), 1)
 
     def part(index: Array) -> dict[str, Array]:
-        mean, sd, _ = map_chunks(lambda chunk: predictor.modes.predict(index, chunk, 8), u)
+        mean, sd, _ = map_chunks(lambda chunk: padded(belief.modes, COARSE).marginal(index, chunk), u)
         terms = finer * masses * (mean + as_float([[0], [Z95], [-Z95]]) * sd < 0)
         found, error = terms.mean(axis=1), Z95 * terms.std(axis=1) / len(u) ** 0.5
         interval = jnp.clip(found[1:] + jnp.array([-1, 1]) * error[1:], 0, 1)
         return {"probability": found[0], "interval": interval, "share": ratio(failing @ (mean < 0), failing.sum())}
 
-    return lax.map(part, jnp.arange(len(predictor.matters)))
+    return lax.map(part, jnp.arange(len(belief.matters)))
 
 
 def stacked(*trees: Any) -> Any:

@@ -97,8 +97,8 @@ class Solution(NamedTuple):
 
 @compiled
 def anchored(key: Array, iteration: Iteration, last: Anchor, limit: Array) -> Anchor:
-    candidates, quantile, predictor = iteration.candidates, iteration.threshold, iteration._surrogate
-    decay = jnp.maximum((quantile - candidates.quantile(0, iteration._level / 10)) / np.log(10), epsilon() ** 0.5)
+    candidates, quantile, belief = iteration.candidates, iteration.threshold, iteration.belief
+    decay = jnp.maximum((quantile - candidates.quantile(0, iteration.level / 10)) / np.log(10), epsilon() ** 0.5)
     odds = jax.nn.softmax(candidates.log_weights - 2 * jnp.minimum(((candidates.mean - quantile) / decay) ** 2, 1e6))
     new = candidates.points(resample(key, odds, _NEW))
     points = jnp.vstack([new, last.points[: _NEW : _NEW // _KEPT], last.points[_NEW:-_KEPT]])
@@ -106,10 +106,10 @@ def anchored(key: Array, iteration: Iteration, last: Anchor, limit: Array) -> An
     masses = jnp.mean((candidates.values(sigmas) < 0) * jnp.exp(candidates.log_weights), 1)
     return Anchor(
         points,
-        last.scales.at[: len(predictor.matters)].set(predictor.modes.scales),
+        last.scales.at[: len(belief.matters)].set(belief.modes.scales),
         quantile,
         decay,
-        quantile - _soft_least(predictor, points, decay, 0),
+        quantile - _soft_least(belief, points, decay, 0),
         jnp.minimum(masses[:3], 1),
         masses[3] < limit,
         iteration.check.error,
@@ -121,15 +121,15 @@ def rounding() -> float:
     return 0.1 * epsilon() ** 0.3
 
 
-def _soft_least(predictor: Any, points: Array, decay: Array, sigmas: Any) -> Array:
-    modes, decay = predictor.each_mode(points, jnp.ones_like(predictor.matters)), jnp.maximum(decay, _LEAST_DECAY)
-    return -decay * logsumexp(as_float(_LOG_WEIGHTS) - predictor.system.fold(modes.mean + sigmas * modes.sd) / decay)
+def _soft_least(belief: Any, points: Array, decay: Array, sigmas: Any) -> Array:
+    modes, decay = belief.each_mode(points, jnp.ones_like(belief.matters)), jnp.maximum(decay, _LEAST_DECAY)
+    return -decay * logsumexp(as_float(_LOG_WEIGHTS) - belief.system.fold(modes.mean + sigmas * modes.sd) / decay)
 
 
 def cost_of(fitted: Fitted, goal: Goal, scale: Array, margin: Array) -> Array:
     """The cost, where that is a quantile, from its margin."""
     index = goal.logics[-1]
-    output = fitted.modes.mode(index).warp.inverse(fitted.modes.levels[index] + scale * margin)
+    output = fitted.modes.mode(index).scale.warp.inverse(fitted.modes.levels[index] + scale * margin)
     return goal.direction * output
 
 
@@ -142,8 +142,8 @@ def solve(fitted: Fitted, goal: Goal, anchors: Anchor, start: Array, sigmas: Arr
     def values(design: Array) -> Array:
         def quantile(member: Member, row: tuple[Anchor, Array]) -> Array:
             anchor, favour = row
-            predictor = fitted.predictor(member, design, anchor.scales[: len(member.modes)])
-            return _soft_least(predictor, anchor.points, anchor.decay, favour * sigmas) + anchor.offset
+            belief = fitted.belief(member, design, anchor.scales[: len(member.modes)])
+            return _soft_least(belief, anchor.points, anchor.decay, favour * sigmas) + anchor.offset
 
         quantiles = each_member(goal.logics, quantile, (anchors, favours))
         cheap = goal.cheap(*fitted.family.box.values(design))

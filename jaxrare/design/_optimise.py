@@ -102,9 +102,9 @@ def optimise(
     program, spreads = _cheap_part(box, cost if callable(cost) else lambda _: 0.0, cheap)
     logics = System.of(Vote(1, tuple(events))).logic[1]  # type: ignore[index]
     goal = Goal(logics, as_float(limits), program, spreads, direction)
-    search = Search(loop=loop, family=family, goal=goal, cost_tolerance=cost_tolerance)
+    search = Search(family=family, goal=goal, cost_tolerance=cost_tolerance)
     aim = ("most" if cost.maximise else "least") if isinstance(cost, QuantileOf) else None
-    found = study(key, problem, events, is_bare, search, method, start)
+    found = study(key, problem, events, is_bare, loop, search, method, start)
     best = Optimum(box.names, aim, found)
     if not is_traced(best) and not best.converged:
         warnings.warn(f"The design is not converged ({best._status_name}). {best.message}", ConvergenceWarning, 2)

@@ -7,11 +7,10 @@ from jax.scipy.special import ndtri
 
 from jaxrare._core.compilation import compiled
 from jaxrare._core.keys import split_at
-from jaxrare._core.numerics import Z95, as_float
+from jaxrare._core.numerics import Z95, as_float, blank
 from jaxrare.design._at_design import Fitted, Member
 from jaxrare.design._local_model import Goal, cost_of
 from jaxrare.learning import Iteration
-from jaxrare.methods._batches import blank
 from jaxrare.sampling import Isotropic
 
 _SIDE, _POINTS = 29, 256
@@ -34,14 +33,14 @@ def quantiles_over(
 
     All designs share one small sample: half from the best design's density, and half from a wide one.
     """
-    dimension, alpha, scales = iteration.dimension, iteration._level, iteration._surrogate.modes.scales
+    dimension, alpha, scales = iteration.dimension, iteration.level, iteration.belief.modes.scales
     densities = iteration.candidates.density, Isotropic(dimension, jnp.sqrt(1 + ndtri(alpha) ** 2 / dimension))
     u = jnp.vstack([q.sample(own, _POINTS)[0] for q, own in zip(densities, split_at(key, 0, 2), strict=True)])
     weights = 1 / (_POINTS * sum(jnp.exp(-q.log_weights(u)) for q in densities))
 
     def at(design: Array) -> Array:
-        predictor = fitted.predictor(member, design, scales)
-        modes = predictor.each_mode(u, predictor.matters)
+        belief = fitted.belief(member, design, scales)
+        modes = belief.each_mode(u, belief.matters)
         values = jnp.stack([member.system.fold(modes.mean + sigmas * modes.sd) for sigmas in (0, -Z95, Z95)])
         values, masses = lax.sort((values, jnp.broadcast_to(weights, values.shape)), num_keys=1)
         rank = jnp.sum(masses.cumsum(axis=1) < alpha, axis=1, keepdims=True)

@@ -1,4 +1,4 @@
-"""What the search makes of its sites: whether a design has settled, whether a rival is left, and how to go on."""
+"""What the search makes of its sites: whether a design has settled, whether a challenger is left, and how to go on."""
 
 from typing import Any, NamedTuple
 
@@ -8,18 +8,15 @@ import numpy as np
 from jax import Array
 
 from jaxrare._core.compilation import compiled
-from jaxrare._core.numerics import as_float, as_int, choose
+from jaxrare._core.numerics import as_float, choose
 from jaxrare.design._at_design import Fitted, modes_in
-from jaxrare.design._joint import Wishes
+from jaxrare.design._joint import Requests, faults
 from jaxrare.design._local_model import Anchor, Goal, Solution
-from jaxrare.methods._base import first_status
-from jaxrare.methods._ending import Rules
-from jaxrare.problem._runs import Batch, Runs
-from jaxrare.problem._status import Status
+from jaxrare.problem._status import Status, first_status
 
 HOPE, CAUTION = 2.0, -3.5  # sd by which the surrogate is taken to err in our favour
 _SLACK = 0.08, 2.0  # e-folds of probability within which a design has settled: on a sure surrogate, and on a rough one
-_ROUGHLY_KNOWN = 1.0  # the stop's error below which a rival is sought
+_ROUGHLY_KNOWN = 1.0  # the stop's error below which a challenger is sought
 
 
 class Site(NamedTuple):
@@ -27,7 +24,7 @@ class Site(NamedTuple):
 
     design: Array
     anchors: Anchor
-    wishes: Wishes
+    requests: Requests
     solution: Solution
     is_settled: Array
 
@@ -39,19 +36,18 @@ class Outlook(NamedTuple):
     careful: Solution
     hopeful: Solution
     bar: Array
-    """The cost that a rival must beat."""
-    seeks_rival: Array
+    """The cost that a challenger must beat."""
+    seeks_challenger: Array
 
 
-class Verdict(NamedTuple):
-    passes: Array
-    is_met: Array
-    must_end: Array
+class Standing(NamedTuple):
+    passed: Array
     status: Array
-    """If this is the last iteration."""
+    ends: Array
     needs: Array
-    """For each event at the best design, and then at the rival."""
-    tests: Array
+    """For each event at the best design, and then at the challenger."""
+    asked: Array
+    """Likewise, whether its local policies are heard."""
 
 
 @compiled
@@ -90,76 +86,44 @@ def beats(solution: Solution, bar: Array) -> Array:
     return solution.merits.is_feasible & (solution.merits.cost < bar)
 
 
-def shared_ending(
-    rules: Rules, runs: Runs, broken: Array, is_flat: Array, passed: Array, is_met: Array
-) -> tuple[Array, list[tuple[Array, Status]]]:
-    """Whether a joint study cannot go on, and the faults that any one may end with, the gravest first."""
-    none_worked, spent = ~jnp.isfinite(runs.modes).any(axis=0).all(), runs.calls >= rules.max_calls
-    return none_worked | broken | spent, [
-        (none_worked, Status.ALL_CALLS_FAILED),
-        (broken, Status.NUMERICAL_BREAKDOWN),
-        (is_flat, Status.PLATEAU),
-        (spent & ~is_met, Status.MAX_CALLS),
-        (~passed, Status.STALLED),
-    ]
-
-
 @compiled
-def verdict_on(
-    goal: Goal,
-    rules: Rules,
-    fitted: Fitted,
-    best: Site,
-    rival: Site,
-    outlook: Outlook,
-    passes: Array,
-    is_tested: Array,
-) -> Verdict:
+def standing(
+    goal: Goal, accuracy: Any, is_early: Array, fitted: Fitted, best: Site, challenger: Site, outlook: Outlook
+) -> Standing:
     runs, merits, is_cost = fitted.runs, outlook.mean.merits, jnp.arange(len(goal.logics)) >= goal.constraints
-    has_rival = outlook.seeks_rival & beats(rival.solution, outlook.bar)
+    has_challenger = outlook.seeks_challenger & beats(challenger.solution, outlook.bar)
 
     def doubt(anchors: Anchor) -> Array:
         return jnp.where(anchors.is_safe & ~is_cost, 0, jnp.clip(jnp.nan_to_num(anchors.error, nan=1e3), 1e-6, 1e3))
 
-    is_alone = outlook.seeks_rival & ~has_rival
-    is_sure = is_alone & best.is_settled & jnp.all(doubt(best.anchors) < rules.accuracy)
+    is_alone = outlook.seeks_challenger & ~has_challenger
+    is_sure = is_alone & best.is_settled & jnp.all(doubt(best.anchors) < accuracy)
     # With no feasible design in sight the rule passes idly, so the search gets more runs first.
-    is_patient = runs.size < rules.least_runs
-    is_hopeless = is_alone & ~merits.is_feasible & ~(is_patient & merits.meets_cheap)
-    tests = is_alone & merits.is_feasible & best.is_settled & ~is_cost | (is_sure & is_cost)
-    passed = jnp.where(merits.is_feasible, is_sure, is_hopeless) & is_tested
-    passes = jnp.where(passed, passes + 1, 0)
-    is_met = (passes >= rules.passes) & ~jnp.any(tests & (best.wishes.test_count > 0))
+    is_hopeless = is_alone & ~(is_early & merits.meets_cheap)
+    asked = is_alone & merits.is_feasible & best.is_settled & ~is_cost | (is_sure & is_cost)
+    passed = jnp.where(merits.is_feasible, is_sure, is_hopeless)
 
     finite = jnp.isfinite(runs.modes)
     low, high = (jnp.where(finite, sign * runs.modes, jnp.inf).min(axis=0) for sign in (1, -1))
     is_flat = jnp.array([jnp.all((low == -high)[np.array(modes_in(logic))]) for logic in goal.logics]).any()
     broken = jnp.isnan(best.anchors.quantile).any() | jnp.isnan(merits.cost)
-    must_end, faults = shared_ending(rules, runs, broken, is_flat, passed, is_met)
-    status = first_status(*faults, (~merits.is_feasible, Status.NO_FEASIBLE_DESIGN))
-    # The rival's runs go to the constraints that it is least likely to meet.
-    shortfall = jnp.where(is_cost, 1, jnp.exp(jnp.clip(-rival.anchors.quantile / rival.anchors.decay, -9, 9)))
-    needs = doubt(best.anchors) - rules.accuracy, jnp.where(has_rival & (doubt(rival.anchors) > 0), shortfall, -1)
-    must_end |= is_flat & ~is_patient
-    return Verdict(
-        passes, is_met & ~rules.run_on, must_end, status, jnp.hstack(needs), jnp.append(tests, tests & False)
+    status, ends = faults(runs, broken, is_flat)
+    status = first_status(
+        ((status == Status.CONVERGED) & passed & ~merits.is_feasible, Status.NO_FEASIBLE_DESIGN), otherwise=status
     )
-
-
-@compiled
-def ending(status: Array, must_end: Array, batch: Batch) -> tuple[Array, Batch]:
-    """A design that its final figures do not bear out gets more runs, if it can."""
-    status = as_int(jnp.where((status == Status.STALLED) & ~must_end, Status.RUNNING, status))
-    return status, Batch(batch.u, as_int(batch.count) * (status == Status.RUNNING))
+    # The challenger's runs go to the constraints that it is least likely to meet.
+    shortfall = jnp.where(is_cost, 1, jnp.exp(jnp.clip(-challenger.anchors.quantile / challenger.anchors.decay, -9, 9)))
+    needs = doubt(best.anchors) - accuracy, jnp.where(has_challenger & (doubt(challenger.anchors) > 0), shortfall, -1)
+    return Standing(passed, status, ends | (is_flat & ~is_early), jnp.hstack(needs), jnp.append(asked, asked & False))
 
 
 @compiled
 def next_start(
-    goal: Goal, best: Site, rival: Site, its_mean: Solution, outlook: Outlook, share: Any
+    goal: Goal, best: Site, challenger: Site, its_mean: Solution, outlook: Outlook, share: Any
 ) -> tuple[Array, Anchor, Array, Array]:
-    """The design and anchors to go on from, the rival's design, and the caution."""
+    """The design and anchors to go on from, the challenger's design, and the caution."""
     own = jnp.where(best.is_settled, best.design, best.solution.design), best.anchors
     careful, mean = outlook.careful.merits, outlook.mean.merits
     is_cheap = careful.is_feasible & (careful.cost - mean.cost < share / 5 * _size(goal, outlook.mean))
-    site = choose(beats(its_mean, outlook.bar), (its_mean.design, rival.anchors), own)
-    return *site, rival.solution.design, as_float(jnp.where(is_cheap, CAUTION, 0))
+    site = choose(beats(its_mean, outlook.bar), (its_mean.design, challenger.anchors), own)
+    return *site, challenger.solution.design, as_float(jnp.where(is_cheap, CAUTION, 0))

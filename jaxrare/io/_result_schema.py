@@ -16,9 +16,8 @@ from jaxrare.design._curve import Fragility
 from jaxrare.design._optimum import Optimum
 from jaxrare.inputs import InputMap
 from jaxrare.io._input_schema import checked_dimension, read_inputs, write_inputs
-from jaxrare.methods._form import TangentPlane
-from jaxrare.methods._sample import WeightedRuns
-from jaxrare.methods._system_surrogate import SystemSurrogate
+from jaxrare.methods.form._form import TangentPlane
+from jaxrare.methods.sampling._sample import WeightedRuns
 from jaxrare.problem._layout import Layout
 from jaxrare.problem._result import Design, Result
 from jaxrare.problem._status import Status
@@ -28,6 +27,7 @@ from jaxrare.surrogate import BayesianKriging, Kriging, Surrogate
 from jaxrare.surrogate._bayesian import Draws
 from jaxrare.surrogate._gradient_kriging import GradientKriging, SubspaceKriging, with_gradients
 from jaxrare.surrogate._kriging import Fit
+from jaxrare.surrogate._system_surrogate import SystemSurrogate
 from jaxrare.surrogate._transform import InputTransform
 
 Arrays = dict[str, Any]

@@ -17,8 +17,9 @@ from jaxrare._core.settings import Settings
 from jaxrare.learning._batch import best_new_point
 from jaxrare.learning._candidates import Candidates
 from jaxrare.learning._criteria import expected_feasibility, u_function
+from jaxrare.learning._iteration import Iteration
 from jaxrare.learning._margin import MARGIN_SIZE, believe
-from jaxrare.learning._parts import Acquisition, Iteration
+from jaxrare.learning._parts import Acquisition
 from jaxrare.problem._runs import Batch
 
 _SHORTLIST = 512  # candidates from which a pointwise rule fills a batch
@@ -177,21 +178,19 @@ class MisclassificationReduction(Settings, Acquisition):
         batch: runs in each iteration. By default 2, growing with the design to a twelfth of its size.
     """
 
-    _needs_margin = True
-
     batch: int | None = None
 
     def __post_init__(self) -> None:
         self._require_counts("batch", most=MARGIN_SIZE)
 
     @property
-    def _rows(self) -> int:
+    def largest_batch(self) -> int:
         return max(self.batch or 0, _AUTOMATIC_BATCH[1])  # one buffer for all usual sizes, so they compile once
 
     def select(self, key: Array, iteration: Iteration) -> Batch:
-        progress = iteration.runs.size, iteration.check.error, jnp.asarray(iteration._surrogate.has_edge)
-        count, own = _batch_size(self.batch or 0, *progress, iteration._reserved)
-        points, gains = iteration._margin.most_informative(self._rows, own)
+        progress = iteration.runs.size, iteration.check.error, jnp.asarray(iteration.belief.has_edge)
+        count, own = _batch_size(self.batch or 0, *progress, iteration.reserved)
+        points, gains = iteration.margin(key).most_informative(self.largest_batch, own)
         gains = _within_reach(points, gains, iteration.probability.estimate) if self.batch else gains
         return Batch(_filled(key, points, gains, iteration.candidates, iteration.threshold), count)
 
@@ -222,7 +221,7 @@ def _filled(key: Array, points: Array, gains: Array, candidates: Candidates, thr
 
 @compiled
 def _batch_size(wanted: Any, runs: Array, error: Array, has_edge: Array, reserved: Any) -> tuple[Array, Array]:
-    """The whole batch, and the part of it that the exploration leaves."""
+    """The whole batch, and the part of it that the policies leave."""
     growth = runs // jnp.where(error < _NEAR_THE_END, *_RUNS_PER_NEW_RUN[::-1])
     least, most = _AUTOMATIC_BATCH
     growth = jnp.clip(growth, jnp.where(has_edge, 1, least), most)  # an edge is found by bisection, a run at a time

@@ -7,9 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
-from jaxrare._core.compilation import compiled_with
-from jaxrare._core.numerics import as_int, first_least, squared_distances
-from jaxrare.problem._runs import Batch
+from jaxrare._core.numerics import first_least, squared_distances
 from jaxrare.sampling._kmeans import weighted_kmeans
 
 _CLUSTERED = 2**14
@@ -56,14 +54,6 @@ def far_enough(points: Array, wanted: Array, design: Array, size: Array, distanc
     return lax.fori_loop(
         0, len(points), lambda i, kept: kept.at[i].set(kept[i] & ~jnp.any(near_earlier[i] & kept)), kept
     )
-
-
-@compiled_with(static="rows")
-def joined(batches: list[Any], rows: int) -> Batch:
-    """The wanted points of each batch in turn, as far as they fit."""
-    wanted = jnp.concatenate([jnp.arange(len(batch.u)) < batch.count for batch in batches])
-    points = jnp.vstack([batch.u for batch in batches])
-    return Batch(points[jnp.nonzero(wanted, size=rows)[0]], as_int(jnp.minimum(wanted.sum(), rows)))
 
 
 def best_new_point(loss: Array, fetch: Callable[[Array], Array], design: Array, size: Array, distance: float) -> Array:

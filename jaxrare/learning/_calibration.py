@@ -1,6 +1,6 @@
 """Variance calibration: a factor on the surrogate's sd, from how well it predicted runs before they were made."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,15 +8,18 @@ import numpy as np
 from jax import Array
 
 from jaxrare._core.compilation import compiled
-from jaxrare._core.numerics import as_float, ratio
+from jaxrare._core.numerics import as_float, as_int, blank, ratio
 from jaxrare._core.settings import Settings
+from jaxrare._core.shapes import Scalar
 from jaxrare.learning._candidates import PLAUSIBLE_SIGMAS
-from jaxrare.learning._exploration import exploration_factor
+from jaxrare.learning.policies._exploration import exploration_factor
 from jaxrare.problem._runs import Runs
-from jaxrare.surrogate._predictor import Predictor
+from jaxrare.surrogate._belief import Belief
+from jaxrare.surrogate._posterior import padded
 from jaxrare.surrogate._projection import DIRECTIONS
 
 _ERRORS = np.linspace(-5, 5, 11)  # in sd. One wild run counts for no more than the ends
+_LEAST_SLOTS = 64  # a run that is still awaited after so many later ones is no longer counted as a test
 _MEMORY = 6.0  # the runs over which an error fades
 _FIRST_SQUARE = 2.0  # a surrogate that has predicted nothing yet is taken to be somewhat too sure
 _LEAST_SQUARE = 0.5  # good predictions may narrow the sd this far
@@ -25,8 +28,10 @@ _RUNS_PER_HYPERPARAMETER = 4.5  # with fewer, a lucky streak of good predictions
 
 
 class Record(NamedTuple):
+    ids: Array
+    """Of the runs that are awaited, each in the slot that is its remainder, or -1."""
     expected: Array
-    """For each run asked, the outputs at which the surrogate would be off by each of `_ERRORS`."""
+    """For each of those, the outputs at which the surrogate would be off by each of `_ERRORS`."""
     mean_square: Array
     is_noisy: Array
     """Then the runs' errors are mostly noise, and a good streak says nothing for the surrogate."""
@@ -44,14 +49,19 @@ class VarianceCalibration(Settings):
     gives the factor as ``details["inflation"]``.
     """
 
-    def _first(self, rows: int) -> Record:
-        return Record(as_float(np.full((rows, len(_ERRORS)), np.nan)), as_float(_FIRST_SQUARE), jnp.asarray(np.False_))
+    def init(self, rows: int) -> Record:
+        """The record of a study whose batches hold up to so many runs."""
+        slots = max(rows, _LEAST_SLOTS)
+        ids, expected = as_int(np.full(slots, -1)), blank(slots, len(_ERRORS))
+        return Record(ids, expected, as_float(_FIRST_SQUARE), jnp.asarray(np.False_))
 
     @compiled
-    def _update(self, record: Record, runs: Runs, y: Array) -> tuple[Record, Array]:
-        """Once a batch's outputs are in: the record, and the factor."""
+    def update(self, record: Record, runs: Runs) -> tuple[Record, Scalar]:
+        """The record with the awaited runs that have come in, and the factor."""
+        matches = (record.ids[:, None] == runs._ids) & runs.used
+        y, has_come = runs.y[jnp.argmax(matches, axis=1)], matches.any(axis=1)
         errors = jax.vmap(jnp.interp, (0, 0, None))(y, record.expected, as_float(_ERRORS))
-        tested = jnp.isfinite(y) & jnp.isfinite(record.expected[:, 0])  # rows that were not run are NaN
+        tested = has_come & jnp.isfinite(y) & jnp.isfinite(record.expected[:, 0])
         kept = jnp.exp(-tested.sum() / (_MEMORY * exploration_factor(runs.size)))
         mean_square = kept * record.mean_square + (1 - kept) * ratio(jnp.sum(errors**2, where=tested), tested.sum())
         lengths, worth = runs.u.shape[1], jnp.isfinite(runs.y).sum()
@@ -61,13 +71,22 @@ class VarianceCalibration(Settings):
         share = jnp.minimum((lengths + _OTHER_HYPERPARAMETERS) / worth, 0.5)
         least = jnp.maximum((_RUNS_PER_HYPERPARAMETER * share) ** 2, jnp.where(record.is_noisy, 1, _LEAST_SQUARE))
         factor = jnp.sqrt(jnp.maximum(mean_square, least) / (1 - share))
-        return record._replace(mean_square=as_float(mean_square)), as_float(factor)
+        return record._replace(ids=jnp.where(has_come, -1, record.ids), mean_square=as_float(mean_square)), as_float(
+            factor
+        )
 
     @compiled
-    def _expect(self, record: Record, surrogate: Predictor, threshold: Array, u: Array) -> Record:
-        """Note the predictions for the next batch."""
-        mean, sd = surrogate.expected_runs(u)
-        expected = surrogate.warp.inverse(mean[:, None] + sd[:, None] * as_float(_ERRORS))
-        # Runs far away say little about the limit state.
-        near = jnp.abs(mean - threshold) < (PLAUSIBLE_SIGMAS + 1) * surrogate.calibration * sd
-        return record._replace(expected=jnp.where(near[:, None], expected, jnp.nan), is_noisy=surrogate.noise.is_found)
+    def expect(self, record: Record, belief: Belief, threshold: Scalar, batch: Any) -> Record:
+        """The record with the predictions for a batch."""
+        held, is_sure = padded(belief, np.inf).in_own_regime(batch.u)
+        (mean, sd, _), scale, noise = held.marginal(batch.u), belief.scale, belief.observation_noise
+        sd = jnp.hypot(sd / belief.inflation, noise.sd)
+        expected = scale.warp.inverse(mean[:, None] + sd[:, None] * as_float(_ERRORS))
+        # Runs far away say little about the limit state, and a sentinel tests no kriging.
+        tests = is_sure & (jnp.abs(mean - threshold) < (PLAUSIBLE_SIGMAS + 1) * belief.inflation * sd)
+        tests &= (jnp.arange(len(mean)) < batch.count) & (mean != scale.forward(scale.sentinel))
+        slots = jnp.where(tests, batch.ids % len(record.ids), len(record.ids))
+        ids, expected = (
+            old.at[slots].set(new, mode="drop") for old, new in zip(record[:2], (batch.ids, expected), strict=True)
+        )
+        return Record(ids, expected, record.mean_square, noise.is_found)

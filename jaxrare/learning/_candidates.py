@@ -2,17 +2,17 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrare import estimators
 from jaxrare._core.compilation import compiled, compiled_with
-from jaxrare._core.numerics import MANY_INPUTS, draw_index, map_chunks
+from jaxrare._core.numerics import MANY_INPUTS, map_chunks
 from jaxrare.problem._task import placed
 from jaxrare.sampling import Density
-from jaxrare.surrogate._predictor import Prediction, Predictor
-from jaxrare.surrogate._system import EDGE
+from jaxrare.surrogate._belief import Belief, Prediction, predicted
+from jaxrare.surrogate._posterior import padded
+from jaxrare.surrogate._wrappers import EDGE
 
 PLAUSIBLE_SIGMAS = 3.0
 """The event is taken to be possible where the mean is within this many sd of it."""
@@ -21,7 +21,6 @@ RAREST = 1e-24
 """The search for an event gives up at this probability."""
 
 _STORED = 2**17  # points, or fewer of many inputs. A larger population is drawn again from its key, by index
-_MIDWAY = 0.25  # the sd of the classifier's score at points that are run to settle that doubt
 
 
 class Doubt(NamedTuple):
@@ -77,20 +76,20 @@ class Candidates(NamedTuple):
 
 
 @compiled_with(static="size")
-def draw_candidates(key: Array, surrogate: Predictor, density: Density, size: int, failed_side: Array) -> Candidates:
+def draw_candidates(key: Array, belief: Belief, density: Density, size: int, failed_side: Array) -> Candidates:
     # Finer steps of capacity pad the products less. Only a large population repays their compilation.
     growth = 2.0 if size < 500_000 else 1.5 if size < 5_000_000 else 1.15
 
     def predict(indices: Array) -> tuple[Array | None, Array, Prediction]:
         u = density.points(key, indices)
         is_stored = size * max(u.shape[1], MANY_INPUTS) <= _STORED * MANY_INPUTS
-        return u if is_stored else None, density.log_weights(u), surrogate.predict(u, growth)
+        return u if is_stored else None, density.log_weights(u), predicted(padded(belief, growth), u)
 
     u, log_weights, prediction = map_chunks(predict, jnp.arange(size, dtype=jnp.int32))
     return Candidates(density, key, u, log_weights, *prediction, failed_side)
 
 
-def _could_switch(candidates: Candidates, threshold: Array) -> Array:
+def could_switch(candidates: Candidates, threshold: Array) -> Array:
     """The points that would change sides if the model were to fail there."""
     side = candidates.failed_side
     return (side == 0) | ((candidates.mean < threshold) == (side > 0))
@@ -99,16 +98,8 @@ def _could_switch(candidates: Candidates, threshold: Array) -> Array:
 @compiled
 def doubt_of(candidates: Candidates, threshold: Array) -> Doubt:
     inside = candidates.values() < threshold
-    edge = _could_switch(candidates, threshold) & (jnp.abs(candidates.works) < EDGE)
+    edge = could_switch(candidates, threshold) & (jnp.abs(candidates.works) < EDGE)
     unknowable = (candidates.failed_side == 0) & (candidates.works <= -EDGE)
     regions = jnp.stack([edge & inside, edge & ~inside, unknowable])
     leave, join, lost = lax.map(lambda region: jnp.where(region, jnp.exp(candidates.log_weights), 0).mean(), regions)
     return Doubt(jnp.stack([leave, join + lost]), lost, jnp.maximum(leave, join))
-
-
-@compiled_with(static="count")
-def edge_points(key: Array, candidates: Candidates, threshold: Array, count: int) -> Array:
-    """Likely points midway between runs that worked and runs that failed."""
-    odds = candidates.log_weights - (candidates.works / _MIDWAY) ** 2 / 2
-    odds = jax.nn.softmax(jnp.where(_could_switch(candidates, threshold), odds, -jnp.inf))
-    return candidates.points(draw_index(jax.random.uniform(key, (count,)), odds))

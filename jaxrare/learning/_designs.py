@@ -13,7 +13,7 @@ from jaxrare.sampling import latin_hypercube
 
 _UNKNOWN_RADIUS = 4.0  # a probability's reliability index, before any run
 _LEAST_RADIUS = 2.5  # nearer in, a design shows nothing of the tails
-_MOST_WITH_GRADIENTS = 8
+_MOST_WITH_GRADIENTS = 8  # runs. Their gradients already show the main directions
 _FULL_WIDTH = 3.5  # inputs. With more, the box shrinks so that its points stay about as far out
 
 
@@ -36,11 +36,9 @@ class LatinHypercube(Settings, InitialDesign):
         self._require_positive("tail", below=0.5)
 
     def points(self, key: Array, task: Task) -> Array:
-        size = self.size or (5 * task.dimension if self.tail else task.dimension // 2 + 4)
+        usual = min(3 + task.dimension // 4, _MOST_WITH_GRADIENTS) if task.gradients else 4 + task.dimension // 2
+        size = self.size or (5 * task.dimension if self.tail else usual)
         return self._spread(latin_hypercube(key, size, task.dimension), task.level if task.is_quantile else None)
-
-    def _for_gradients(self, dimension: int) -> "LatinHypercube":
-        return self if self.size or self.tail else LatinHypercube(size=min(3 + dimension // 4, _MOST_WITH_GRADIENTS))
 
     @compiled
     def _spread(self, unit: Array, alpha: Array | None) -> Array:

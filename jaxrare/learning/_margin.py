@@ -9,9 +9,10 @@ from jax.scipy.special import ndtr
 
 from jaxrare._core.compilation import compiled, compiled_with
 from jaxrare._core.control import branch
-from jaxrare._core.numerics import ratio, resample
+from jaxrare._core.numerics import COARSE, as_float, ratio, resample
 from jaxrare.learning._candidates import PLAUSIBLE_SIGMAS, Candidates
-from jaxrare.surrogate._predictor import Predictor
+from jaxrare.surrogate._belief import Belief, predicted
+from jaxrare.surrogate._posterior import padded
 
 MARGIN_SIZE = 384
 MARGIN_SIGMAS = PLAUSIBLE_SIGMAS + 0.5
@@ -20,9 +21,9 @@ _RANK = 96  # of the correlations that paths follow. What is left of each point'
 _PATHS = 512
 
 
-def margin_of(key: Array, candidates: Candidates, threshold: Array, surrogate: Predictor) -> "Margin":
+def margin_of(key: Array, candidates: Candidates, threshold: Array, belief: Belief) -> "Margin":
     members, points, masses, scores, sd = _members(key, candidates, threshold)
-    return Margin(members, points, masses, scores, *_errors(surrogate, points, sd))
+    return Margin(members, points, masses, scores, *errors_at(belief, points, sd))
 
 
 @compiled
@@ -33,10 +34,11 @@ def _members(key: Array, candidates: Candidates, threshold: Array) -> tuple[Arra
 
 
 @compiled
-def _errors(surrogate: Predictor, points: Array, sd: Array) -> tuple[Array, Array]:
+def errors_at(belief: Belief, points: Array, sd: Array) -> tuple[Array, Array]:
+    """The correlations of the errors, and the variance of a run's noise over that of the error."""
     # Across an edge the sd depends on the level, and a quantile's has moved since the population was drawn.
-    sd = branch(surrogate.has_edge, lambda: surrogate.predict(points, growth=8).sd, lambda: sd)
-    covariance, noise = surrogate.errors(points)
+    sd = branch(belief.has_edge, lambda: predicted(padded(belief, COARSE), points).sd, lambda: sd)
+    covariance, noise = belief.joint(points)
     return covariance / jnp.outer(sd, sd), noise / sd**2
 
 
@@ -76,15 +78,8 @@ class Margin(NamedTuple):
     @compiled
     def probability_range(self, key: Array) -> Array:
         """The central 95% of the change in probability, over paths drawn from the surrogate."""
-        factor, rest = _pivoted_cholesky(self.correlation, min(_RANK, len(self.scores)))
-        # What rounding hides may be a bias common to all points, so it must not average out.
-        common = jnp.sqrt(jnp.maximum(1 - jnp.diag(self.correlation), 0))
-        noise = jax.random.normal(key, (_PATHS // 2, len(factor) + 1 + len(rest)), jnp.float32)
-        noise = noise.astype(rest.dtype)
-        shared, own = noise[:, : len(factor) + 1], noise[:, len(factor) + 1 :]
-        errors = shared @ jnp.vstack([factor, common]) + own * jnp.sqrt(rest)
-        inside = self.scores + jnp.concatenate([errors, -errors]) < 0
-        changes = jnp.sort((inside.astype(errors.dtype) - (self.scores < 0)) @ self.masses)
+        inside = self.scores + error_paths(key, self.correlation) < 0
+        changes = jnp.sort((as_float(inside) - (self.scores < 0)) @ self.masses)
         tail = int(0.025 * _PATHS)
         return jnp.stack([jnp.minimum(changes[tail], 0), jnp.maximum(changes[-1 - tail], 0)])
 
@@ -107,6 +102,17 @@ class Margin(NamedTuple):
         start = self.correlation, jnp.zeros(rows, jnp.result_type(int)), jnp.zeros(rows)
         _, picked, gains = lax.fori_loop(0, count, pick, start)
         return self.points[picked], gains
+
+
+def error_paths(key: Array, correlation: Array) -> Array:
+    """Joint draws of the standardised errors, a row each, in opposite pairs."""
+    factor, rest = _pivoted_cholesky(correlation, min(_RANK, len(correlation)))
+    # What rounding hides may be a bias common to all points, so it must not average out.
+    common = jnp.sqrt(jnp.maximum(1 - jnp.diag(correlation), 0))
+    noise = as_float(jax.random.normal(key, (_PATHS // 2, len(factor) + 1 + len(rest)), jnp.float32))
+    shared, own = noise[:, : len(factor) + 1], noise[:, len(factor) + 1 :]
+    errors = shared @ jnp.vstack([factor, common]) + own * jnp.sqrt(rest)
+    return jnp.concatenate([errors, -errors])
 
 
 def _pivoted_cholesky(matrix: Array, rank: int) -> tuple[Array, Array]:

@@ -12,23 +12,25 @@ from jaxrare._core.numerics import MANY_INPUTS, as_float, ratio, resample
 from jaxrare._core.settings import Settings
 from jaxrare.estimators._answer import FEWEST_HITS
 from jaxrare.learning._candidates import PLAUSIBLE_SIGMAS, Candidates
-from jaxrare.learning._parts import Iteration, Population
+from jaxrare.learning._iteration import Iteration
+from jaxrare.learning._parts import Population
 from jaxrare.learning._regions import REGIONS, Particles, particles_of
 from jaxrare.problem._runs import Runs
 from jaxrare.problem._task import Task
 from jaxrare.sampling import Density, Isotropic, fit_mixture
 from jaxrare.sampling._subspace import fit_in_subspace
-from jaxrare.surrogate._system import EDGE
+from jaxrare.surrogate._wrappers import EDGE
 
 _MANY_MODES = 8  # each point costs a prediction for every mode
 _GRADIENTS = 128  # that a subspace is found from
 _MINOR = 0.1  # failing runs get a full share of the density once they hold this share of the event's probability
 
 # With this many points over the tolerance squared, sampling error is a small part of the tolerance.
-_POINTS_PER_PRECISION, _FINAL_SIZES = 256, (2**19, 2**24)
+POINTS_PER_PRECISION, _FINAL_SIZES = 256, (2**19, 2**24)
 
 
-def predicts_dearly(runs: Runs) -> bool:
+def is_expensive(runs: Runs) -> bool:
+    """Whether a prediction is."""
     return runs.u.shape[1] > MANY_INPUTS or (runs.modes is not None and runs.modes.shape[1] >= _MANY_MODES)
 
 
@@ -66,29 +68,29 @@ class MixturePopulation(Settings, Population):
             particles, candidates = state[0], sample(index, state[0])
 
             def resampled() -> Particles:
-                threshold = iteration._reading(candidates).threshold if iteration.is_quantile else iteration._level
+                threshold = (
+                    iteration.with_candidates(candidates).threshold if iteration.is_quantile else iteration.threshold
+                )
                 return _resample(key, index, candidates, threshold, particles.u, particles.weights)
 
             return branch(index + 1 < self.rounds, resampled, lambda: particles), candidates
 
-        size = self.size * 3 // 8 if predicts_dearly(iteration.runs) else self.size
-        alpha = iteration._level if iteration.is_quantile else as_float(0)
-        arguments = iteration._surrogate, iteration.dimension, iteration._failed_side, alpha, iteration._level
+        size = self.size * 3 // 8 if is_expensive(iteration.runs) else self.size
+        alpha = iteration.level if iteration.is_quantile else as_float(0)
+        arguments = iteration.belief, iteration.dimension, iteration._failed_side, alpha, iteration.threshold
         particles = particles_of(key, *arguments)
         return repeat(self.rounds, refine, (particles, placeholder(lambda: sample(jnp.int32(0), particles))))[1]
 
     def _density(self, key: Array, iteration: Iteration, particles: Particles) -> Density:
         if iteration.dimension <= MANY_INPUTS:
             return fit_mixture(key, particles.u, particles.weights)
-        gradients = _gradients(key, iteration._at(particles.threshold)._surrogate, particles)
+        gradients = _gradients(key, iteration._at(particles.threshold).belief, particles)
         return fit_in_subspace(key, particles.u, particles.weights, gradients)
 
-    def _final_size(self, tolerance: Any, is_dear: bool = False) -> Any:
-        return (
-            _size_for(tolerance, _FINAL_SIZES[0] // (4 if is_dear else 1))
-            if self.samples is None
-            else as_float(self.samples)
-        )
+    def final_size(self, iteration: Iteration) -> Any:
+        is_slow = iteration.runs.gradients is not None or is_expensive(iteration.runs)
+        least = _FINAL_SIZES[0] // (4 if is_slow else 1)
+        return _size_for(iteration.accuracy, least) if self.samples is None else as_float(self.samples)
 
 
 @compiled
@@ -98,7 +100,7 @@ def _gradients(key: Array, surrogate: Any, particles: Particles) -> Array:
 
 @compiled
 def _size_for(tolerance: Any, least: int) -> Array:
-    return as_float(jnp.clip(_POINTS_PER_PRECISION / jnp.square(tolerance), least, _FINAL_SIZES[1]))
+    return as_float(jnp.clip(POINTS_PER_PRECISION / jnp.square(tolerance), least, _FINAL_SIZES[1]))
 
 
 @compiled
@@ -137,5 +139,5 @@ class FixedPopulation(Settings, Population):
     def draw(self, key: Array, iteration: Iteration) -> Candidates:
         return iteration.draw(iteration.study_key, self.density or Isotropic(iteration.dimension), self.size)
 
-    def _is_blind(self, task: Task) -> Array | bool:
+    def is_blind(self, task: Task) -> Array | bool:
         return task.is_quantile and self.density is None and task.level * self.size < FEWEST_HITS

@@ -1,6 +1,7 @@
 """Particle searches for where a surrogate puts the event, where it might, and where the model may fail."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,14 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrare._core.compilation import compiled_with
+from jaxrare._core.compilation import compiled, compiled_with
 from jaxrare._core.control import branch
-from jaxrare._core.numerics import MANY_INPUTS, as_float, resample
+from jaxrare._core.numerics import COARSE, MANY_INPUTS, as_float, resample
+from jaxrare._core.shapes import Count, Key, Points, Scalar, Values
 from jaxrare.learning._candidates import PLAUSIBLE_SIGMAS, RAREST
+from jaxrare.problem._runs import Runs
 from jaxrare.problem._task import placed
 from jaxrare.sampling._particles import find_region
-from jaxrare.surrogate._predictor import Prediction, Predictor
-from jaxrare.surrogate._system import EDGE, SystemPredictor
+from jaxrare.surrogate._belief import Belief, Prediction, layer, predicted
+from jaxrare.surrogate._posterior import padded
+from jaxrare.surrogate._regimes import TwoRegimes
+from jaxrare.surrogate._system import SystemBelief
+from jaxrare.surrogate._wrappers import EDGE
 
 REGIONS = _PREDICTED, _PLAUSIBLE, _FAILING = range(3)
 
@@ -34,12 +40,26 @@ class Particles(NamedTuple):
 
 
 def particles_of(
-    key: Array, surrogate: Any, dimension: int, failed_side: Array, alpha: Array, threshold: Array
+    key: Key, belief: Any, dimension: int, failed_side: Count, alpha: Scalar, threshold: Scalar
 ) -> Particles:
     """With a positive ``alpha`` the first search finds the threshold."""
-    if isinstance(surrogate, SystemPredictor) and surrogate.particles is not None:
-        return Particles(surrogate.particles[0], surrogate.particles[1], threshold)
-    return _search(key, surrogate, dimension, failed_side, alpha, threshold)
+    if isinstance(belief, SystemBelief) and belief.particles is not None:
+        return Particles(belief.particles[0], belief.particles[1], threshold)
+    return _search(key, belief, dimension, failed_side, alpha, threshold)
+
+
+def searched(key: Key, belief: Any, runs: Runs) -> tuple[Runs, SystemBelief]:
+    """For a system: the runs with its margin on the belief's scale as their output, and the belief with its cut sets."""
+    belief = with_cut_sets_searched(key, belief, runs.u.shape[1])
+    y, predicts_runs = _at_the_runs(belief, runs)
+    return runs._replace(y=y), replace(belief, predicts_runs=predicts_runs)
+
+
+@compiled
+def _at_the_runs(belief: SystemBelief, runs: Runs) -> tuple[Array, Array]:
+    modes, values = belief.modes, runs.modes.T
+    close = lax.map(lambda index: modes.mode(index).predicts_each_run(values[index]), jnp.arange(len(values)))
+    return jnp.where(runs.used, belief.from_outputs(runs.modes), jnp.nan), jnp.all(close | ~belief.matters)
 
 
 def _first_scale(region: Array, dimension: int) -> Array:
@@ -54,53 +74,58 @@ def _bound(region: Array, prediction: Prediction, failed_side: Array) -> Array:
 
 @compiled_with(static="dimension")
 def _search(
-    key: Array, surrogate: Predictor, dimension: int, failed_side: Array, alpha: Array, threshold: Array
+    key: Key, belief: Belief, dimension: int, failed_side: Count, alpha: Scalar, threshold: Scalar
 ) -> Particles:
-    """The last is for where the model may fail, or else for the event beyond an edge, which no slope leads to."""
-    shape, edge = (_PARTICLES, dimension), isinstance(surrogate, Predictor) and surrogate.has_edge
+    """One search for each region, in a loop, so that they share a program.
 
-    def search(region: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        def margin(u: Array) -> Array:
-            def by_prediction() -> Array:
-                prediction = at_level.predict(u)
-                return jnp.where(region == _FAILING, prediction.works, _bound(region, prediction, failed_side))
+    The third region is where the model may fail. If no run has, it is the event beyond a jump, which no slope leads to.
+    """
+    shape, regimes = (_PARTICLES, dimension), layer(belief, TwoRegimes)
+    has_jump = regimes is not None and regimes.has_edge
 
-            return branch(is_across, lambda: at_level.beyond_the_edge(u) + EDGE, by_prediction)
+    def margin(region: Count, threshold: Scalar, u: Points) -> Values:
+        def by_prediction() -> Values:
+            prediction = predicted(belief.at_level(threshold), u)
+            return jnp.where(region == _FAILING, prediction.works, _bound(region, prediction, failed_side))
 
-        particles, threshold = state
-        at_level = surrogate.at_level(threshold)
-        is_across = edge is not False and edge & (region == _FAILING) & jnp.logical_not(surrogate.any_failed)
-        seeks_threshold = (region == _PREDICTED) & (alpha > 0)
+        if regimes is None:
+            return by_prediction()
+        is_across = (region == _FAILING) & jnp.logical_not(belief.any_failed)
+        return branch(
+            is_across, lambda: padded(regimes, COARSE).at_level(threshold).beyond_the_edge(u) + EDGE, by_prediction
+        )
+
+    def search(region: Count, state: tuple[Array, Scalar]) -> tuple[Array, Scalar]:
+        (particles, threshold), seeks_threshold = state, (region == _PREDICTED) & (alpha > 0)
         found, reached, _ = find_region(
             jax.random.fold_in(key, region),
-            margin,
+            partial(margin, region, threshold),
             shape,
             threshold=jnp.where(seeks_threshold, -jnp.inf, jnp.where(region == _FAILING, EDGE, threshold)),
             log_mass=jnp.log(jnp.where(seeks_threshold, alpha, RAREST)),
             scale=_first_scale(region, dimension),
         )
-        return particles.at[region].set(found), jnp.where(
-            seeks_threshold, surrogate.scale.clear_of_stand_in(reached), threshold
-        )
+        threshold = jnp.where(seeks_threshold, belief.scale.clear_of_sentinel(reached), threshold)
+        return particles.at[region].set(found), threshold
 
-    count = _FAILING + jnp.int32(surrogate.any_failed | edge)
+    count = _FAILING + jnp.int32(belief.any_failed | has_jump)
     particles, threshold = lax.fori_loop(0, count, search, (jnp.zeros((len(REGIONS), *shape)), threshold))
     weights = as_float(jnp.arange(len(REGIONS) * _PARTICLES) < count * _PARTICLES)
     return Particles(particles.reshape(-1, dimension), weights, threshold)
 
 
 @compiled_with(static="dimension")
-def with_cut_sets_searched(key: Array, surrogate: SystemPredictor, dimension: int) -> SystemPredictor:
+def with_cut_sets_searched(key: Array, belief: SystemBelief, dimension: int) -> SystemBelief:
     """Each cut set has searches of its own, so that a steep mode is not lost behind a gentle one."""
-    cut_sets = surrogate.system.cut_sets()
+    cut_sets = belief.system.cut_sets()
     count, modes = cut_sets.shape
     shape = int(np.clip(_PARTICLES * 3 // 2 // count, _FEWEST_PARTICLES, _PARTICLES)), dimension
     members = jnp.asarray(np.vstack([cut_sets, cut_sets, np.ones((1, modes), bool)]))
 
     def search(job: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         def margin(u: Array) -> Array:
-            each = surrogate.each_mode(u, members[job])
-            bound = surrogate.system.fold(_bound(region, each, surrogate.failed_side))
+            each = belief.each_mode(u, members[job])
+            bound = belief.system.fold(_bound(region, each, belief.failed_side))
             return jnp.where(region == _FAILING, each.works.min(axis=0), bound)
 
         (particles, log_masses), region = state, job // count
@@ -114,14 +139,14 @@ def with_cut_sets_searched(key: Array, surrogate: SystemPredictor, dimension: in
         return particles.at[job].set(found), log_masses.at[job].set(log_mass)
 
     start = jnp.zeros((len(members), *shape)), as_float(np.full(len(members), -np.inf))
-    particles, log_masses = lax.fori_loop(0, 2 * count + jnp.int32(surrogate.any_failed), search, start)
+    particles, log_masses = lax.fori_loop(0, 2 * count + jnp.int32(belief.any_failed), search, start)
     by_region = log_masses[:-1].reshape(2, count)
     likely = by_region.max(axis=0) >= by_region[_PREDICTED].max() + np.log(_NEGLIGIBLE_CUT_SET)
     # The roots of the masses, since they are rough, and the next round corrects the shares.
     shares = jnp.append(jax.nn.softmax(by_region / 2, axis=1), jnp.isfinite(log_masses[-1]))
     picked = resample(jax.random.fold_in(key, len(members)), jnp.repeat(shares, shape[0]), len(REGIONS) * _PARTICLES)
     return replace(
-        surrogate,
-        matters=(cut_sets & likely[:, None]).any(axis=0) | surrogate.any_failed,
+        belief,
+        matters=(cut_sets & likely[:, None]).any(axis=0) | belief.any_failed,
         particles=(particles.reshape(-1, dimension)[picked], jnp.ones(len(picked))),
     )

@@ -5,17 +5,18 @@ from jax import Array, lax
 
 from jaxrare import estimators
 from jaxrare._core.compilation import compiled
+from jaxrare._core.keys import split_at
 from jaxrare._core.numerics import Z95, as_float, ratio
 from jaxrare._core.settings import Settings
 from jaxrare.estimators import Probability
-from jaxrare.estimators._answer import Answer
 from jaxrare.learning._candidates import PLAUSIBLE_SIGMAS, RAREST, Candidates
+from jaxrare.learning._iteration import Check, Iteration
 from jaxrare.learning._margin import MARGIN_SIGMAS
-from jaxrare.learning._parts import Check, Iteration, StoppingCriterion
+from jaxrare.learning._parts import StoppingCriterion
 from jaxrare.problem._runs import Runs
 
 # Until runs have borne the surrogate out at a level it extrapolates there, so its shifts are widened and bounded.
-_EARLY_WIDENING, _EARLY_SIGMAS = 2.5, (2.5, 6)
+EARLY_WIDENING, _EARLY_SIGMAS = 2.5, (2.5, 6)
 _AVERAGING = 0.15  # with noise and a smaller error, the surrogate is averaging its runs, and no longer extrapolating
 
 
@@ -32,7 +33,6 @@ class ProbabilityRange(Settings, StoppingCriterion):
     """
 
     _traced = ("tolerance",)
-    _needs_margin = True
 
     tolerance: float = 0.04
 
@@ -40,25 +40,27 @@ class ProbabilityRange(Settings, StoppingCriterion):
         self._require_positive("tolerance", below=1)
 
     def check(self, key: Array, iteration: Iteration) -> Check:
-        change = iteration._margin.probability_range(key)
+        margin_key, path_key = split_at(key, 0, 2)
+        change = (margin := iteration.margin(margin_key)).probability_range(path_key)
         arguments = iteration.candidates, iteration.threshold, iteration.probability, iteration._final_size
-        shifts, is_noisy = _equivalent_shifts(change, *arguments), iteration._surrogate.noise.is_found
-        return self._judge(change, shifts, iteration.probability, iteration.runs, is_noisy)
+        shifts, is_noisy = _equivalent_shifts(change, *arguments), iteration.belief.observation_noise.is_found
+        return self._judge(change, shifts, iteration.probability, iteration.runs, is_noisy)._replace(margin=margin)
 
     @compiled
     def _judge(self, change: Array, shifts: Array, probability: Probability, runs: Runs, is_noisy: Array) -> Check:
         spread = jnp.abs(change).max()
         error = jnp.where(runs.is_flat | (probability.estimate + spread < RAREST), 0, spread / probability.estimate)
-        early = jnp.array([1, -1]) * jnp.clip(_EARLY_WIDENING * jnp.abs(shifts), *_EARLY_SIGMAS)
+        early = jnp.array([1, -1]) * jnp.clip(EARLY_WIDENING * jnp.abs(shifts), *_EARLY_SIGMAS)
         early = jnp.where(is_noisy & (error < _AVERAGING), shifts, early)
         return Check(error < self.tolerance, error, None, shifts, early)
 
     @property
-    def _accuracy(self) -> float:
+    def accuracy(self) -> float:
         return self.tolerance
 
-    def _is_too_noisy(self, is_quantile: bool, answer: Answer) -> Array:
-        return Z95 * answer.probability.cov > 2 * self.tolerance
+    @property
+    def largest_cov(self) -> float:
+        return 2 * self.tolerance / Z95
 
 
 @compiled
@@ -126,12 +128,12 @@ class BoundsGap(Settings, StoppingCriterion):
         return Check(error < self.tolerance, error, {name: figures[name] for name in self.recorded})
 
     @property
-    def _accuracy(self) -> float:
+    def accuracy(self) -> float:
         return self.tolerance
 
     def _quantile_gap(self, iteration: Iteration, shifts: Array) -> tuple[Array, dict[str, Array]]:
-        candidates, to_output = iteration.candidates, iteration._surrogate.warp.inverse
-        high, low = to_output(lax.map(lambda shift: candidates.quantile(shift, iteration._level), shifts))
+        candidates, to_output = iteration.candidates, iteration.belief.scale.warp.inverse
+        high, low = to_output(lax.map(lambda shift: candidates.quantile(shift, iteration.level), shifts))
         scale = _spread(to_output(candidates.mean), candidates.log_weights) if self.q_ref is None else self.q_ref
         return jnp.where(iteration.runs.is_flat, 0, ratio(high - low, scale)), {"q_ref": as_float(scale)}
 
@@ -141,7 +143,7 @@ class BoundsGap(Settings, StoppingCriterion):
         lower, upper = bounds.estimate
         error = ratio(upper - lower + self.sampling_errors * errors.sum(), iteration.probability.estimate)
         figures = {"lower_bound": lower, "upper_bound": upper}
-        return jnp.where((iteration._hits == 0) & (upper > 0), jnp.inf, error), figures
+        return jnp.where((iteration.hits == 0) & (upper > 0), jnp.inf, error), figures
 
 
 def _spread(values: Array, log_weights: Array) -> Array:

@@ -2,17 +2,11 @@
 
 from typing import Any, ClassVar, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxrare._core.numerics import as_int
 from jaxrare._core.settings import Settings
 from jaxrare.problem._runs import Batch, Runs
-from jaxrare.problem._status import Status
 from jaxrare.problem._task import Task
-
-NEGLIGIBLE = 0.02
-"""The share of a probability that may be in doubt, through failed runs say, without a status of its own."""
 
 
 class Outcome(NamedTuple):
@@ -34,14 +28,6 @@ class Outcome(NamedTuple):
     evidence: Any = None
     history: dict[str, Array] | None = None
     modes: dict[str, Array] | None = None
-
-
-def first_status(*cases: tuple[Any, Any], otherwise: Any = Status.CONVERGED) -> Array:
-    """The status of the first case whose condition holds."""
-    status = as_int(otherwise)
-    for condition, value in reversed(cases):
-        status = jnp.where(condition, as_int(value), status)
-    return status
 
 
 class Stage(Settings):

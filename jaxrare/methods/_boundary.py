@@ -15,17 +15,20 @@ from jax.scipy.stats import norm
 from jaxrare import estimators
 from jaxrare._core.compilation import compiled, compiled_with
 from jaxrare._core.keys import light_key
-from jaxrare._core.numerics import as_float, epsilon, ratio, resample
+from jaxrare._core.numerics import COARSE, as_float, epsilon, ratio, resample
 from jaxrare.estimators._answer import read_answer
 from jaxrare.learning import Candidates
-from jaxrare.methods._form import TangentPlane
-from jaxrare.methods._rereading import population_on
-from jaxrare.methods._sample import WeightedRuns
-from jaxrare.methods._system_form import on_planes
+from jaxrare.methods._reuse import population_on
+from jaxrare.methods.form._form import TangentPlane
+from jaxrare.methods.form._system import on_planes
+from jaxrare.methods.sampling._sample import WeightedRuns
 from jaxrare.problem._runs import Runs
 from jaxrare.problem._task import Task
-from jaxrare.surrogate._predictor import Predictor
-from jaxrare.surrogate._system import SystemPredictor
+from jaxrare.surrogate._belief import Belief, layer
+from jaxrare.surrogate._posterior import padded
+from jaxrare.surrogate._regimes import TwoRegimes
+from jaxrare.surrogate._system import SystemBelief
+from jaxrare.surrogate._wrappers import Transformed
 
 _WINDOW = 0.5  # the band taken for the limit state reaches this far in log odds on either side
 _POINTS = 2048
@@ -55,20 +58,20 @@ def find_boundary(task: Task, evidence: Any) -> Boundary:
         key = light_key(jax.random.key(0))
         rows, _, density = _band(key, task.is_quantile, task.level, evidence.values(task), evidence.log_weights)
         return Boundary(evidence.u[rows], jnp.full(_POINTS, 1 / _POINTS), density)
-    runs, surrogate = evidence._view()
-    candidates, level = population_on(task, runs, surrogate, _SAMPLES)
-    u, threshold, density = _surrogate_band(task.is_quantile, level, candidates)
+    iteration = population_on(task, *evidence._view(task), _SAMPLES)
+    u, threshold, density = _surrogate_band(task.is_quantile, iteration._aim, iteration.candidates)
+    belief, has_steps = padded(iteration.belief, COARSE), task.inputs._has_steps()
     if task.system is not None:
-        return _on_modes(surrogate, runs, u, density, task.inputs._has_steps())
-    return _on_one_output(surrogate, runs, u, threshold, density, task.inputs._has_steps())
+        return _on_modes(belief, iteration.runs, u, density, has_steps)
+    return _on_one_output(belief, iteration.runs, u, threshold, density, has_steps)
 
 
 @compiled
 def _on_planes(task: Task, plane: TangentPlane) -> Boundary:
     """Each design point stands for the part of the limit state on which its mode is the critical one."""
-    candidates, predictor = on_planes(task, plane, _SAMPLES)
+    candidates, belief = on_planes(task, plane, _SAMPLES)
     u, _, density = _surrogate_band(False, as_float(0), candidates)
-    critical = predictor.critical(predictor.each_mode(u, predictor.matters).mean)
+    critical = belief.critical(belief.each_mode(u, belief.matters).mean)
     shares = jax.nn.one_hot(critical, len(plane.slope), dtype=u.dtype).mean(axis=0)
     weights = jnp.diag(shares / plane.slope)
     return Boundary(plane.point, shares, density, plane.gradient / plane.slope[:, None], (plane.point, weights))
@@ -81,26 +84,24 @@ def _surrogate_band(is_quantile: bool, level: Array, candidates: Candidates) -> 
 
 
 @compiled_with(static="has_steps")
-def _on_one_output(
-    surrogate: Predictor, runs: Runs, u: Array, threshold: Array, density: Array, has_steps: bool
-) -> Boundary:
-    stretch, shares = jax.grad(surrogate.warp.inverse)(threshold), jnp.full(_POINTS, 1 / _POINTS)
-    weights = _run_weights(surrogate, runs.y, u, shares, stretch)
-    poison = _unless_at_an_edge(surrogate, u)
-    gradients = poison * stretch * _gradients(surrogate, u, has_steps)
+def _on_one_output(belief: Belief, runs: Runs, u: Array, threshold: Array, density: Array, has_steps: bool) -> Boundary:
+    stretch, shares = jax.grad(belief.scale.warp.inverse)(threshold), jnp.full(_POINTS, 1 / _POINTS)
+    weights = _run_weights(belief, runs.y, u, shares, stretch)
+    poison = _unless_at_an_edge(belief, u)
+    gradients = poison * stretch * _gradients(belief, u, has_steps)
     return Boundary(u, shares, poison * density / stretch, gradients, None if weights is None else (runs.u, weights))
 
 
 @compiled_with(static="has_steps")
-def _on_modes(surrogate: SystemPredictor, runs: Runs, u: Array, density: Array, has_steps: bool) -> Boundary:
+def _on_modes(belief: SystemBelief, runs: Runs, u: Array, density: Array, has_steps: bool) -> Boundary:
     """At each point the system's margin moves as its critical mode's does."""
-    modes, critical = surrogate.modes, surrogate.critical(surrogate.each_mode(u, surrogate.matters, growth=8).mean)
+    modes, critical = belief.modes, belief.critical(belief.each_mode(u, belief.matters).mean)
 
     def add(gradients: Array, index: Array) -> tuple[Array, Array | None]:
         mode, own = modes.mode(index), critical == index
-        stretch = jax.grad(mode.warp.inverse)(modes.levels[index])
+        stretch = jax.grad(mode.scale.warp.inverse)(modes.levels[index])
         weights = _run_weights(mode, runs.modes[:, index], u, own / _POINTS, stretch)
-        poison = jnp.where(surrogate.matters[index], _unless_at_an_edge(mode, u), 1)
+        poison = jnp.where(belief.matters[index], _unless_at_an_edge(mode, u), 1)
         gradients = poison * jnp.where(own[:, None], _gradients(mode, u, has_steps) / modes.scales[index], gradients)
         return gradients, None if weights is None else jnp.where(own.any(), weights / stretch / modes.scales[index], 0)
 
@@ -108,29 +109,30 @@ def _on_modes(surrogate: SystemPredictor, runs: Runs, u: Array, density: Array, 
     density += 0 * gradients.sum()
     if weights is None:  # the model itself is differentiated, with margins on the surrogates' scale
         scales = modes.scales * jax.vmap(lambda warp, level: jax.grad(warp.inverse)(level))(
-            modes.stacked.warp, modes.levels
+            modes.stacked.scale.warp, modes.levels
         )
         return Boundary(u, jnp.full(_POINTS, 1 / _POINTS), density, gradients, scales=scales)
     return Boundary(u, jnp.full(_POINTS, 1 / _POINTS), density, gradients, (runs.u, weights.T))
 
 
-def _unless_at_an_edge(surrogate: Predictor, u: Array) -> Array | float:
+def _unless_at_an_edge(belief: Belief, u: Array) -> Array | float:
     """1, or NaN if a jump may bound the event. Probability then crosses an edge that no slope shows."""
-    if (regimes := surrogate.regimes) is None:
+    if (regimes := layer(belief, TwoRegimes)) is None:
         return 1.0
-    is_clear = (regimes.stand_in > surrogate.level) & (jnp.mean(surrogate.mean(u) == regimes.stand_in) == 0)
-    return jnp.where(regimes.shown & ~is_clear, jnp.nan, 1)
+    sentinel = belief.scale.forward(belief.scale.sentinel)
+    is_clear = (sentinel > regimes.level) & (jnp.mean(belief.mean(u) == sentinel) == 0)
+    return jnp.where(regimes.has_edge & ~is_clear, jnp.nan, 1)
 
 
-def _gradients(surrogate: Predictor, u: Array, has_steps: bool) -> Array:
-    gradients = surrogate.gradients(u)
-    return jnp.where(gradients == 0, _secants(surrogate, u), gradients) if has_steps else gradients
+def _gradients(belief: Belief, u: Array, has_steps: bool) -> Array:
+    gradients = belief.gradients(u)
+    return jnp.where(gradients == 0, _secants(belief, u), gradients) if has_steps else gradients
 
 
-def _secants(surrogate: Predictor, u: Array) -> Array:
+def _secants(belief: Belief, u: Array) -> Array:
     """Slopes across many steps of an input from data, whose gradient is 0 on each."""
     offsets = 0.25 * jnp.concatenate([jnp.eye(u.shape[1]), -jnp.eye(u.shape[1])])
-    ahead, behind = jnp.split(lax.map(lambda offset: surrogate.mean(u + offset), offsets), 2)
+    ahead, behind = jnp.split(lax.map(lambda offset: belief.mean(u + offset), offsets), 2)
     return (ahead - behind).T / 0.5
 
 
@@ -147,23 +149,24 @@ def _band(key: Array, is_quantile: bool, level: Array, values: Array, log_weight
     return resample(key, odds, _POINTS), answer.threshold, density
 
 
-def _run_weights(surrogate: Predictor, y: Array, u: Array, shares: Array, stretch: Array) -> Array | None:
+def _run_weights(belief: Belief, y: Array, u: Array, shares: Array, stretch: Array) -> Array | None:
     """The c for which c . dy is the surrogate's change summed over the points by share, if its outputs change by dy.
 
     None for a user's surrogate, which need not be linear in its outputs.
     """
-    if not hasattr(surrogate.posterior, "_mean_weights"):
+    core: Any = layer(belief, Transformed)
+    if not hasattr(posterior := core.inner, "_mean_weights"):
         return None
-    mask, weights = surrogate.posterior.mask, surrogate.posterior._mean_weights(surrogate.features(u), as_float(shares))
-    if surrogate.warp.bend is None:
+    mask, weights = posterior.mask, posterior._mean_weights(core.features(u), as_float(shares))
+    if belief.scale.warp.bend is None:
         return weights
     slopes = jnp.where(
-        mask, stretch * jax.vmap(jax.grad(surrogate.warp.forward))(jnp.where(mask, y, surrogate.warp.anchor)), 0
+        mask, stretch * jax.vmap(jax.grad(belief.scale.warp.forward))(jnp.where(mask, y, belief.scale.warp.anchor)), 0
     )
     # On a warped scale a constant shift of the outputs is no longer constant. Taking it as one more term
     # of the trend makes the weights reproduce it exactly.
     varying = jnp.where(mask, slopes - 1, 0)
-    direction = surrogate.posterior._solve.times_precision(varying)
+    direction = posterior._solve.times_precision(varying)
     curved = jnp.abs(varying).max() > epsilon() ** 0.4
     weights -= jnp.where(curved, direction * (weights @ varying) / (direction @ varying), as_float(0))
     return weights * slopes

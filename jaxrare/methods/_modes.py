@@ -9,20 +9,21 @@ from jax.scipy.special import ndtr
 
 from jaxrare._core.compilation import compiled, stepwise
 from jaxrare._core.control import each
-from jaxrare._core.numerics import as_float, map_chunks, ratio
+from jaxrare._core.numerics import COARSE, as_float, map_chunks, ratio
 from jaxrare.learning import Candidates
 from jaxrare.learning._candidates import RAREST
+from jaxrare.learning.targets._design_point import design_point
 from jaxrare.methods._base import Outcome
-from jaxrare.methods._design_point import design_point
-from jaxrare.methods._form import TangentPlane
-from jaxrare.methods._rereading import population_on, reread
-from jaxrare.methods._sample import WeightedRuns
-from jaxrare.methods._system_form import on_planes
-from jaxrare.methods._system_surrogate import SystemSurrogate
+from jaxrare.methods._reuse import population_on, reread
+from jaxrare.methods.form._form import TangentPlane
+from jaxrare.methods.form._system import on_planes
+from jaxrare.methods.sampling._sample import WeightedRuns
 from jaxrare.problem._runs import Runs
 from jaxrare.problem._status import Status
 from jaxrare.problem._task import Task
-from jaxrare.surrogate._system import SystemPredictor
+from jaxrare.surrogate._posterior import padded
+from jaxrare.surrogate._system import SystemBelief
+from jaxrare.surrogate._system_surrogate import SystemSurrogate
 
 _SAMPLES = 2**17  # for the shares
 
@@ -67,20 +68,20 @@ def _from_planes(task: Task, plane: TangentPlane) -> dict[str, Array]:
 def _from_surrogates(task: Task, evidence: SystemSurrogate, outcome: Outcome) -> dict[str, Array]:
     def read(mode: tuple[Array, Array]) -> dict[str, Array]:
         alone = replace(task, level=mode[1], system=None)
-        estimate, interval, iteration = reread(alone, *evidence._mode(mode[0])._view(), trusted)
+        estimate, interval, iteration = reread(alone, *evidence._mode(mode[0])._view(task), trusted)
         return {"probability": estimate, "interval": interval, "design_point": design_point(iteration)}
 
-    trusted, (runs, predictor) = outcome.status == Status.CONVERGED, evidence._view()
+    trusted, whole = outcome.status == Status.CONVERGED, population_on(task, *evidence._view(task), _SAMPLES)
     found = each(read, (np.arange(len(task.system.outputs)), task.system.levels))
-    shares = _shares(population_on(task, runs, predictor, _SAMPLES)[0], predictor)
+    shares = _shares(whole.candidates, whole.belief)
     return _within_the_system(task, found | {"share": shares}, outcome.estimate, outcome.interval)
 
 
 @compiled
-def _shares(candidates: Candidates, predictor: SystemPredictor) -> Array:
+def _shares(candidates: Candidates, belief: SystemBelief) -> Array:
     def fails(u: Array) -> Array:
-        mean, _, works = predictor.each_mode(u, jnp.ones_like(predictor.matters), growth=8)
-        return jnp.where(works < 0, predictor.failed_side < 0, mean < 0).T
+        mean, _, works = padded(belief, COARSE).each_mode(u, jnp.ones_like(belief.matters))
+        return jnp.where(works < 0, belief.failed_side < 0, mean < 0).T
 
     masses = jnp.where(candidates.values() < 0, jnp.exp(candidates.log_weights), 0)
     failing = map_chunks(fails, candidates.points(jnp.arange(len(masses))))

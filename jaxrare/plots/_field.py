@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxrare._core.numerics import Z95
 from jaxrare.analysis._evidence import evidence_of
-from jaxrare.methods._sample import WeightedRuns
+from jaxrare.methods.sampling._sample import WeightedRuns
 from jaxrare.plots._canvas import BLUE, RED, as_text, axes_for, require_drawable
 from jaxrare.problem._result import Result
 

@@ -75,7 +75,8 @@ class _View:
         evidence, task = evidence_of(result, "this plot"), result._task
         if task.dimension < 2:
             raise ValueError("the limit state can be drawn for 2 inputs or more, and this problem has 1")
-        (runs, self.predictor), self.names = evidence._view(), axis_names(result)
+        (runs, self.belief), self.names = evidence._view(), axis_names(result)
+        runs = runs if task.system is None else runs._replace(y=self.belief.from_outputs(runs.modes))
         self.u, y = (np.asarray(part)[: int(runs.size)] for part in runs[:2])
         self.threshold, rarity = (
             (task.sign * result.estimate, result.level) if task.is_quantile else (task.level, result.estimate)
@@ -94,9 +95,9 @@ class _View:
         centre = self.point if self.has_point else np.zeros_like(self.point)
         grid = np.tile(centre, (_GRID**2, 1))
         grid[:, pair] = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
-        level = self.predictor.scale.level(self.threshold)
-        prediction = self.predictor.at_level(level).predict(as_float(grid))
-        margin, sd = (np.reshape(part, (_GRID, _GRID)) for part in (prediction.mean - level, prediction.sd))
+        level = self.belief.scale.level(self.threshold)
+        mean, sd = self.belief.at_level(level).predict(as_float(grid))
+        margin, sd = (np.reshape(part, (_GRID, _GRID)) for part in (mean - level, sd))
         extent = [-self.edge, self.edge] * 2
         doubt = ax.imshow(ndtr(-np.abs(margin / sd)), extent=extent, origin="lower", cmap="Oranges", vmin=0, vmax=0.5)
         in_the_tail = (margin < 0) == self.is_below

@@ -24,11 +24,13 @@ class Batch:
         u: (rows, inputs).
         count: run only the first ``count`` rows. It may be traced. None for all of them.
         derivative: 1 or 2 to be told the gradients or Hessians in u as well, after the values.
+        ids: (rows,), to tell the runs apart if they come back in another order. None for their rows in the log.
     """
 
     u: Array
     count: Array | None = None
     derivative: int = field(metadata=STATIC, default=0)
+    ids: Array | None = None
 
 
 class Runs(NamedTuple):
@@ -46,6 +48,7 @@ class Runs(NamedTuple):
         outputs: (capacity, outputs), all that a JAX model of several outputs returned.
         gradients: for a method that learns from them, those of ``y`` in u, or for a system (capacity, modes, inputs).
             NaN where one is not known.
+        ids: (capacity,), those that the runs had in their batches. None if they are their rows.
     """
 
     u: Array
@@ -57,6 +60,7 @@ class Runs(NamedTuple):
     scales: Any = None
     outputs: Any = None
     gradients: Any = None
+    ids: Any = None
 
     @classmethod
     def empty(cls, capacity: int, dimension: int) -> "Runs":
@@ -70,6 +74,15 @@ class Runs(NamedTuple):
     @property
     def failed(self) -> Array:
         return self.used & ~jnp.isfinite(self.y)
+
+    @property
+    def values(self) -> Array:
+        """``y``, or for a system ``modes``."""
+        return self.y if self.modes is None else self.modes
+
+    @property
+    def _ids(self) -> Array:
+        return jnp.arange(len(self.y)) if self.ids is None else self.ids
 
     @property
     def least(self) -> Array:
@@ -92,6 +105,7 @@ class Runs(NamedTuple):
 
         count = as_int(len(y) if batch.count is None else batch.count)
         new = {"u": batch.u, "y": y, "modes": modes, "outputs": outputs, "gradients": gradients}
+        new["ids"] = None if self.ids is None else batch.ids
         logged = self._replace(
             **{name: write(getattr(self, name), rows) for name, rows in new.items() if rows is not None}
         )
@@ -112,7 +126,7 @@ class Runs(NamedTuple):
             widths = [(0, max(rows - len(buffer), 0))] + [(0, 0)] * (buffer.ndim - 1)
             return jnp.asarray(xp.pad(xp.asarray(buffer)[:rows], widths, constant_values=fill))
 
-        fills = {"u": 0, "y": np.nan, "modes": np.nan, "outputs": np.nan, "gradients": np.nan}
+        fills = {"u": 0, "y": np.nan, "modes": np.nan, "outputs": np.nan, "gradients": np.nan, "ids": 0}
         buffers = {name: buffer for name in fills if (buffer := getattr(self, name)) is not None}
         return self._replace(**{name: resized(buffer, fills[name]) for name, buffer in buffers.items()})
 

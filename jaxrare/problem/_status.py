@@ -1,6 +1,15 @@
 """How a run ended."""
 
 from enum import IntEnum
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrare._core.numerics import as_int
+
+NEGLIGIBLE = 0.02
+"""The share of a probability that may be in doubt, through failed runs say, without a status of its own."""
 
 
 class Status(IntEnum):
@@ -26,11 +35,20 @@ class Status(IntEnum):
     NO_FEASIBLE_DESIGN = 17
     NOT_VERIFIED = 18
     WRONG_GRADIENTS = 19
+    UNFORESEEN_OUTPUT = 20
 
     @property
     def message(self) -> str:
         """What happened, and what to try."""
         return _MESSAGES[self]
+
+
+def first_status(*cases: tuple[Any, Any], otherwise: Any = Status.CONVERGED) -> Array:
+    """The status of the first case whose condition holds."""
+    status = as_int(otherwise)
+    for condition, value in reversed(cases):
+        status = jnp.where(condition, as_int(value), status)
+    return status
 
 
 _MESSAGES = {
@@ -98,6 +116,10 @@ _MESSAGES = {
     Status.NO_FEASIBLE_DESIGN: (
         "No design was found within the bounds that meets all the constraints. The one given comes nearest. Widen "
         "the bounds, or loosen a limit."
+    ),
+    Status.UNFORESEEN_OUTPUT: (
+        "The model returned NaN or inf, or was clipped at its limit. Its code gave no sign of that, so the study was "
+        "compiled without the parts for it. Make the call outside jit, vmap and grad, or put a jnp.where into the model."
     ),
     Status.NUMERICAL_BREAKDOWN: "The arithmetic broke down. Use float64, and look for overflow in the outputs.",
 }

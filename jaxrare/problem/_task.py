@@ -26,6 +26,8 @@ class Task:
         noise: for a stochastic model, the key data from which each run gets its own key or seed.
         system: for an event of several modes, their thresholds and logic. A method is then told the
             system's margin, and ``level`` is 0.
+        gradients: whether each run of a kriging method brings its gradient.
+        is_continuous, is_finite: whether the model's code shows that its output has no jump, and no NaN.
     """
 
     question: str = field(metadata=STATIC)
@@ -36,6 +38,9 @@ class Task:
     failed_side: Array
     noise: Array | None = None
     system: Any = None
+    gradients: bool = field(metadata=STATIC, default=False)
+    is_continuous: bool = field(metadata=STATIC, default=False)
+    is_finite: bool = field(metadata=STATIC, default=False)
 
     @property
     def is_quantile(self) -> bool:
@@ -44,6 +49,11 @@ class Task:
     @property
     def dimension(self) -> int:
         return self.inputs.dimension
+
+    @property
+    def levels(self) -> Array:
+        """``level``, or for a system each mode's threshold times its sign."""
+        return self.level if self.system is None else self.system.levels
 
     def placed(self, values: Array, failed: Array) -> Array:
         """The values, with failed runs at an infinity on their side of the event."""

@@ -1,7 +1,6 @@
 """The fully Bayesian Gaussian process of Chen and Welch's section 3."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,6 +13,8 @@ from numpyro.infer.hmc import hmc
 from jaxrare._core.compilation import compiled
 from jaxrare._core.numerics import as_float, at_capacity, epsilon, map_chunks
 from jaxrare._core.settings import Settings, require_choice
+from jaxrare._core.shapes import Points, Values
+from jaxrare.surrogate._belief import Belief, Prediction
 from jaxrare.surrogate._correlation import log_gaps, power_exponential
 from jaxrare.surrogate._likelihood import likelihood
 from jaxrare.surrogate._posterior import Posterior, rows_in_use, standardised, with_sd
@@ -35,9 +36,7 @@ class Draws(NamedTuple):
     divergences: Array
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class BayesianPosterior:
+class BayesianPosterior(Belief):
     """One `Posterior` for each draw of the correlation parameters, combined by the paper's Eqs. 10 and 11.
 
     Attributes:
@@ -56,9 +55,9 @@ class BayesianPosterior:
     def variance(self) -> Array:
         return self._members.variance.mean()
 
-    def _predict(self, x: Array, growth: float = 2.0) -> tuple[Array, Array]:
+    def _predict(self, x: Array) -> tuple[Array, Array]:
         def predict(rows: int) -> tuple[Array, Array]:
-            logs = log_gaps(x, self._members.x[0, :rows])  # the dearest part, and the same for every draw
+            logs = log_gaps(x, self._members.x[0, :rows])  # the costliest part, and the same for every draw
 
             def one(member: Posterior) -> tuple[Array, Array]:
                 to_data = power_exponential(logs, jnp.log(member.length_scales), member._shape)
@@ -66,7 +65,10 @@ class BayesianPosterior:
 
             return lax.map(one, self._members)
 
-        return _combined(*at_capacity(rows_in_use(self.mask), len(self.mask), predict, growth=growth))
+        return _combined(*at_capacity(rows_in_use(self.mask), len(self.mask), predict, growth=self._members._growth))
+
+    def marginal(self, x: Points) -> Prediction:
+        return Prediction(*with_sd(*self._predict(x)), jnp.full(len(x), jnp.inf, x.dtype))
 
     @compiled
     def predict(self, x: Array) -> tuple[Array, Array]:
@@ -76,15 +78,15 @@ class BayesianPosterior:
     @compiled
     def covariance(self, x: Array) -> Array:
         """The posterior covariance matrix of points of shape (m, d)."""
-        means, within = lax.map(lambda member: (member._mean(x), member.covariance(x)), self._members)
+        means, within = lax.map(lambda member: (member.mean(x), member.covariance(x)), self._members)
         return within.mean(axis=0) + jnp.atleast_2d(jnp.cov(means, rowvar=False))
 
     def leave_one_out(self) -> tuple[Array, Array]:
         """Each point's residual and sd when predicted from the others, with the draws held fixed."""
         return with_sd(*_combined(*lax.map(lambda member: member._solve.leave_one_out(member.mask), self._members)))
 
-    def _mean(self, x: Array, growth: float = 8.0) -> Array:
-        return lax.map(lambda member: member._mean(x, growth), self._members).mean(axis=0)
+    def mean(self, x: Points) -> Values:
+        return lax.map(lambda member: member.mean(x), self._members).mean(axis=0)
 
     def _mean_weights(self, x: Array, shares: Array) -> Array:
         return lax.map(lambda member: member._mean_weights(x, shares), self._members).mean(axis=0)

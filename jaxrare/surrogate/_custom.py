@@ -1,6 +1,5 @@
 """A user's surrogate in the loop: anything with ``fit(key, x, y, mask)`` whose result has ``predict(x)``."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -12,12 +11,10 @@ from jaxrare._core.numerics import as_float, epsilon
 from jaxrare._core.settings import Settings
 from jaxrare.surrogate import _splitting
 from jaxrare.surrogate._bayesian import BayesianKriging
-from jaxrare.surrogate._correlation import correlation
+from jaxrare.surrogate._belief import Belief
 from jaxrare.surrogate._kriging import Kriging
 from jaxrare.surrogate._transform import STANDARD, Data, InputTransform
 from jaxrare.surrogate._warp import Warp
-
-_ERROR_LENGTH = 2.0  # in standard space: how far apart a surrogate with no covariance is taken to err alike
 
 
 def is_custom(surrogate: Any) -> bool:
@@ -54,9 +51,7 @@ def refit(surrogate: Any, key: Array, data: Data, last: Any, may_split: bool = F
     return model
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class _CustomPosterior:
+class _CustomPosterior(Belief):
     """The user's model on the loop's scale: the outputs' range is a unit interval, and the event its lower tail."""
 
     model: Any
@@ -64,30 +59,23 @@ class _CustomPosterior:
     sign: Array
     mask: Array
 
-    def _predict(self, x: Array, growth: float = 2.0) -> tuple[Array, Array]:
+    def predict(self, x: Array) -> tuple[Array, Array]:
         found = self.model.predict(x)
         if not isinstance(found, tuple | list) or [jnp.shape(part) for part in found] != [(len(x),)] * 2:
             raise ValueError(f"{type(self.model).__name__}.predict must return a mean and an sd, each of shape (n,)")
         mean, sd = map(as_float, found)
         # An sd of exactly 0 would make the U function 0 / 0 on the limit state.
-        return self.warp.forward(self.sign * mean), jnp.maximum(sd / self.warp.span, epsilon()) ** 2
-
-    def _mean(self, x: Array, growth: float = 8.0) -> Array:
-        return self._predict(x)[0]
+        return self.warp.forward(self.sign * mean), jnp.maximum(sd / self.warp.span, epsilon())
 
     def covariance(self, x: Array) -> Array:
-        if hasattr(self.model, "covariance"):
-            return self.model.covariance(x) / self.warp.span**2
-        # Half of the variance is local. What a covariance leaves unexplained counts as a bias common to all points.
-        sd = jnp.sqrt(self._predict(x)[1])
-        return jnp.outer(sd, sd) * correlation("matern52", x / _ERROR_LENGTH, x / _ERROR_LENGTH) / 2
+        has_own = hasattr(self.model, "covariance")
+        return self.model.covariance(x) / self.warp.span**2 if has_own else super().covariance(x)
 
     def leave_one_out(self) -> tuple[Array, Array]:
-        """NaN if the model has none."""
-        if not hasattr(self.model, "leave_one_out"):
-            return (jnp.full(len(self.mask), jnp.nan),) * 2
-        residual, sd = self.model.leave_one_out()
-        return self.sign * residual / self.warp.span, sd / self.warp.span
+        residual, sd = getattr(self.model, "leave_one_out", super().leave_one_out)()
+        return jax.tree.map(
+            lambda part: jnp.broadcast_to(part, self.mask.shape) / self.warp.span, (self.sign * residual, sd)
+        )
 
 
 class _Custom(Settings):

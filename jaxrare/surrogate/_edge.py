@@ -1,4 +1,4 @@
-"""Where one regime of the output ends and another begins, from runs that each show only their side.
+"""Where one regime ends and another begins, from runs that each show only their side: a jump, or runs that fail.
 
 The edge is the zero of a Gaussian process h that is positive at the runs of the second regime. Expectation propagation
 (Minka, 2001) turns those signs into noisy values, so that h is kriged like an output, and its doubt is read alike.
@@ -11,7 +11,17 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
-from jaxrare._core.numerics import as_float, at_capacity, epsilon, log_normal_density, pad_rows
+from jaxrare._core.control import placeholder
+from jaxrare._core.numerics import (
+    COARSE,
+    as_float,
+    at_capacity,
+    epsilon,
+    log_normal_density,
+    pad_rows,
+    squared_distances,
+)
+from jaxrare._core.shapes import Covariance, Flag, Mask, Points, Scalar, Values
 from jaxrare.surrogate._correlation import correlation
 from jaxrare.surrogate._likelihood import Solve, base_nugget, solve
 from jaxrare.surrogate._posterior import rows_in_use
@@ -26,7 +36,7 @@ _LEAST_INFORMATION = 1e-3  # a site keeps this share of its cavity's precision, 
 _DEEP, _DEEP_SIGMAS = 0.2, 5.0
 
 
-class Edge(NamedTuple):
+class _Process(NamedTuple):
     scales: Array
     points: Array
     weights: Array
@@ -34,10 +44,8 @@ class Edge(NamedTuple):
     size: Array
 
     @classmethod
-    def fit(cls, u: Array, output: Array, in_second: Array, mask: Array) -> "Edge":
-        """``output`` is the smooth surrogate's at the runs, scaled to a slope of about 1."""
-        points = jnp.where(mask[:, None], jnp.column_stack([u, output]), 0)
-        offers = as_float(1 / np.repeat(_LENGTH_SCALES, [u.shape[1], 1], axis=1))
+    def fit(cls, points: Points, in_second: Mask, mask: Mask) -> "_Process":
+        offers = as_float(1 / np.repeat(_LENGTH_SCALES, [points.shape[1] - 1, 1], axis=1))
 
         def fit_rows(rows: int) -> tuple[Array, Array, Array]:
             def propagate(scales: Array) -> tuple[Array, Array, Array]:
@@ -46,28 +54,61 @@ class Edge(NamedTuple):
 
             evidence, weights, whiteners = lax.map(propagate, offers)
             best = jnp.argmax(jnp.nan_to_num(evidence, nan=-jnp.inf))
-            return offers[best], pad_rows(weights[best], len(u)), jnp.pad(whiteners[best], (0, len(u) - rows))
+            return offers[best], pad_rows(weights[best], len(mask)), jnp.pad(whiteners[best], (0, len(mask) - rows))
 
         size = rows_in_use(mask)
-        scales, weights, whitener = at_capacity(size, len(u), fit_rows, growth=4, least=128)
+        scales, weights, whitener = at_capacity(size, len(mask), fit_rows, growth=COARSE)
         return cls(scales, scales * points, weights, whitener, size)
 
-    def _explained(self, scaled: Array) -> tuple[Array, Array]:
+    def predict(self, points: Points) -> tuple[Values, Values]:
         def explain(rows: int) -> tuple[Array, Array]:
-            to_runs = correlation("matern52", scaled, self.points[:rows])
+            to_runs = correlation("matern52", self.scales * points, self.points[:rows])
             return to_runs @ self.weights[:rows], jnp.sum((to_runs @ self.whitener[:rows, :rows].T) ** 2, axis=1)
 
-        return at_capacity(self.size, len(self.points), explain, growth=4, least=128)
-
-    def predict(self, u: Array, output: Array) -> tuple[Array, Array]:
-        """The mean and sd of h."""
-        mean, explained = self._explained(self.scales * jnp.column_stack([u, output]))
+        mean, explained = at_capacity(self.size, len(self.points), explain, growth=COARSE)
         return mean, jnp.sqrt(jnp.maximum(1 - explained, base_nugget()))
 
-    def covariance(self, u: Array, output: Array) -> Array:
-        scaled = self.scales * jnp.column_stack([u, output])
+    def covariance(self, points: Points) -> Covariance:
+        scaled = self.scales * points
         whitened = correlation("matern52", scaled, self.points) @ self.whitener.T
         return correlation("matern52", scaled, scaled) - whitened @ whitened.T
+
+
+class Edge(NamedTuple):
+    """The process h. Its methods take points, and the smooth surrogate's ``output`` at them."""
+
+    has_second: Flag
+    shown: Flag
+    """Whether there are runs on both sides. If not, all points are surely on the one side."""
+    slope: Scalar
+    """Of the output, about."""
+    process: _Process
+
+    @classmethod
+    def fit(cls, u: Points, output: Values, in_second: Mask, mask: Mask) -> "Edge":
+        def fitted() -> tuple[Scalar, _Process]:
+            both = mask[:, None] & mask
+            rise = jnp.sum((output[:, None] - output) ** 2, where=both)
+            slope = jnp.sqrt(u.shape[1] * rise / jnp.sum(squared_distances(u, u), where=both))
+            slope = jnp.maximum(slope, epsilon() ** 0.25)
+            points = jnp.where(mask[:, None], jnp.column_stack([u, output / slope]), 0)
+            return slope, _Process.fit(points, in_second, mask)
+
+        has_second = jnp.any(in_second & mask)
+        shown = has_second & jnp.any(~in_second & mask)
+        return cls(has_second, shown, *lax.cond(shown, fitted, lambda: placeholder(fitted)))
+
+    def predict(self, u: Points, output: Values) -> tuple[Values, Values]:
+        """The mean and sd of h."""
+        sure = jnp.full(len(u), jnp.where(self.has_second, 1, -1), u.dtype), jnp.full(len(u), epsilon(), u.dtype)
+        return lax.cond(self.shown, lambda: self.process.predict(self._points(u, output)), lambda: sure)
+
+    def covariance(self, u: Points, output: Values) -> Covariance:
+        none = jnp.zeros((len(u), len(u)))
+        return lax.cond(self.shown, lambda: self.process.covariance(self._points(u, output)), lambda: none)
+
+    def _points(self, u: Points, output: Values) -> Points:
+        return jnp.column_stack([u, output / self.slope])
 
 
 class _Sites(NamedTuple):

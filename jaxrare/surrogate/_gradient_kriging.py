@@ -32,7 +32,8 @@ class Sloped(NamedTuple):
 
 
 def with_gradients(settings: Kriging, dimension: int) -> "GradientKriging":
-    return (GradientKriging if dimension <= DIRECTIONS else SubspaceKriging)(**settings._values())
+    is_exact = dimension <= DIRECTIONS or type(settings) is GradientKriging
+    return (GradientKriging if is_exact else SubspaceKriging)(**settings._values())
 
 
 def _has_gradient(data: Data) -> Array:

@@ -5,7 +5,6 @@ of the latest runs, feature by feature. Points are divided by their length scale
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -14,6 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrare._core.numerics import T, as_float, at_capacity, pad_rows
+from jaxrare._core.shapes import Points, Values
+from jaxrare.surrogate._belief import Belief
 from jaxrare.surrogate._correlation import matern_profiles
 from jaxrare.surrogate._likelihood import Solve, base_nugget, solve
 from jaxrare.surrogate._posterior import rows_in_use, with_sd
@@ -77,11 +78,7 @@ class Observations(NamedTuple):
         return values, known, as_float(jnp.arange(len(values)) < rows)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class GradientPosterior:
-    """What a `Predictor` needs of a `Posterior`."""
-
+class GradientPosterior(Belief):
     mask: Array
     length_scales: Array
     noise: Array
@@ -132,10 +129,10 @@ class GradientPosterior:
         scaled = self._scaled(x)
         return at_size(self.mask, at)
 
-    def _mean(self, x: Array, growth: float = 8.0) -> Array:
+    def mean(self, x: Points) -> Values:
         return self._trend + self._read(x, lambda found, solved: found @ solved.weights)
 
-    def _predict(self, x: Array, growth: float = 2.0) -> tuple[Array, Array]:
+    def predict(self, x: Points) -> tuple[Array, Array]:
         def moments(found: Array, solved: Solve) -> tuple[Array, Array]:
             half = found.shape[1] // 2  # the whitener is triangular, so a quarter of it is skipped
             parts = found[:, :half] @ solved.whitener[:half, :half].T, found @ solved.whitener[half:].T
@@ -143,7 +140,7 @@ class GradientPosterior:
             return mean, 1 - sum(jnp.sum(part**2, axis=1) for part in parts) + solved.trend_variance * (1 - share) ** 2
 
         mean, share = self._read(x, moments)
-        return self._trend + mean, self.variance * jnp.maximum(share, self._nugget)
+        return with_sd(self._trend + mean, self.variance * jnp.maximum(share, self._nugget))
 
     def covariance(self, x: Array) -> Array:
         def explained(found: Array, solved: Solve) -> Array:

@@ -18,15 +18,14 @@ from jaxrare.surrogate._likelihood import likelihood
 from jaxrare.surrogate._minimise import Minimum, minimise
 from jaxrare.surrogate._noise import REFUTED, UNTESTED
 from jaxrare.surrogate._posterior import Posterior, further_terms, rows_in_use, standardised
-from jaxrare.surrogate._regimes import labelled
-from jaxrare.surrogate._transform import COORDINATES, ROTATED, Data, InputTransform
+from jaxrare.surrogate._transform import COORDINATES, ROTATED, Data, InputTransform, labelled
 from jaxrare.surrogate._trend import GROUPS, Basis
 from jaxrare.surrogate._warp import Warp
 
 _RUNS_TO_ROTATE = 4  # an input. With fewer, the gradients that give the rotation are guesses
 _INPUTS_FOR_A_TREND = 7  # with fewer, the kernel finds a polynomial by itself
 EVALUATIONS = 60  # of the likelihood, in one search
-_LARGE = 128  # beyond this many points a likelihood is dear, and the last fit is a good start
+_LARGE = 128  # beyond this many points a likelihood is expensive, and the last fit is a good start
 
 
 class Fit(NamedTuple):
@@ -84,7 +83,7 @@ class Kriging(Settings):
             comparisons only the fit in use is updated.
         warp: in a study, also fit a monotone change of the output, from linear to logarithmic.
         noise: fit the variance of a noise on the outputs, and predict the smooth model.
-        regimes: in a study, split the runs where they show a jump, a stand-in value or a flag.
+        regimes: in a study, split the runs where they show a jump, a sentinel or a flag.
 
     >>> x = jnp.linspace(0, 3, 12)[:, None]
     >>> mean, sd = Kriging().fit(jax.random.key(0), x, jnp.sin(x[:, 0])).predict(jnp.array([[1.0]]))
@@ -93,7 +92,7 @@ class Kriging(Settings):
     """
 
     _splits: ClassVar[bool] = True
-    """Whether ``regimes`` takes in jumps, beside stand-in values."""
+    """Whether ``regimes`` takes in jumps, beside sentinels."""
 
     trend: str = "constant"
     kernel: Any = "matern52"

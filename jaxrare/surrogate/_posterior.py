@@ -1,16 +1,19 @@
 """A Gaussian process conditioned on data, and its fast prediction."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import chex
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrare._core.compilation import compiled
-from jaxrare._core.numerics import CHUNK, STATIC, as_float, at_capacity, map_chunks, pad_rows
+from jaxrare._core.numerics import CHUNK, COARSE, T, as_float, at_capacity, map_chunks, pad_rows
+from jaxrare._core.shapes import Points, Values
+from jaxrare.surrogate._belief import Belief, Prediction, with_layers
 from jaxrare.surrogate._correlation import correlation, prior_variance
 from jaxrare.surrogate._likelihood import Solve, base_nugget, solve
 from jaxrare.surrogate._trend import Basis
@@ -40,12 +43,10 @@ def standardised(x: Array, y: Array, mask: Array | None) -> tuple[Array, Array, 
     return x, y, mask, jnp.where(spread > 0, spread, 1)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Posterior:
+class Posterior(Belief):
     """A fitted Gaussian process, as `Kriging.fit` returns it. Rows outside ``mask`` play no part."""
 
-    _settings: Any = field(metadata=STATIC)
+    _settings: Any = eqx.field(static=True)
     x: Array
     mask: Array
     length_scales: Array
@@ -63,6 +64,8 @@ class Posterior:
     _trend_variances: Array | None = None
     _units: tuple[Array, Array] | None = None
     """The centre and the spread of the inputs, if they were not of order 1 as given."""
+    _growth: float = eqx.field(static=True, default=2.0)
+    """From one capacity of a prediction to the next."""
 
     @classmethod
     def _condition(
@@ -90,9 +93,9 @@ class Posterior:
             return jax.tree.map(lambda leaf: jnp.pad(leaf, (0, len(y) - rows)), solved)
 
         def attempt(state: tuple[Solve, Array]) -> tuple[Solve, Array]:
-            return at_capacity(
-                rows_in_use(mask), len(y), partial(factorise, 10 * state[1]), growth=4, least=128
-            ), 10 * state[1]
+            return at_capacity(rows_in_use(mask), len(y), partial(factorise, 10 * state[1]), growth=COARSE), 10 * state[
+                1
+            ]
 
         nan = as_float(jnp.nan)
         solved, nugget = lax.while_loop(
@@ -168,20 +171,23 @@ class Posterior:
         share = prior - explained + self._solve.trend_variance * (1 - head[:, 1]) ** 2
         return self.trend + head[:, 0], self.variance * jnp.maximum(share, self.nugget * prior)
 
-    def _predict(self, x: Array, growth: float = 2.0) -> tuple[Array, Array]:
+    def _predict(self, x: Array) -> tuple[Array, Array]:
         def explain(rows: int) -> tuple[Array, Array]:
             return self._explain(self._to_data(scaled, rows))
 
         scaled = self._scaled(x)
         trend = 0 if self._trend_variances is None else self._basis(scaled).variance()
-        explained = at_capacity(rows_in_use(self.mask), len(self.x), explain, growth=growth)
+        explained = at_capacity(rows_in_use(self.mask), len(self.x), explain, growth=self._growth)
         return self._moments(*explained, prior_variance(self._settings.kernel, scaled) + trend)
+
+    def marginal(self, x: Points) -> Prediction:
+        return Prediction(*with_sd(*self._predict(x)), jnp.full(len(x), jnp.inf, x.dtype))
 
     @compiled
     def predict(self, x: Array) -> tuple[Array, Array]:
         """The mean and standard deviation at points of shape (m, d), a chunk at a time."""
         chex.assert_shape(x, (None, self.x.shape[1]))
-        return map_chunks(lambda chunk: with_sd(*self._predict(chunk, growth=1.5)), x)
+        return map_chunks(padded(self, 1.5).marginal, x)[:2]
 
     @compiled
     def covariance(self, x: Array) -> Array:
@@ -192,7 +198,7 @@ class Posterior:
             return 1 - product[:, 1], product[:, 2:] @ product[:, 2:].T
 
         scaled = self._scaled(x)
-        share, explained = at_capacity(rows_in_use(self.mask), len(self.x), explain, growth=4, least=128)
+        share, explained = at_capacity(rows_in_use(self.mask), len(self.x), explain, growth=COARSE)
         return self.variance * (
             self._prior(scaled, scaled) - explained + self._solve.trend_variance * jnp.outer(share, share)
         )
@@ -201,13 +207,11 @@ class Posterior:
         """Each point's residual (its output less the prediction from the others) and that prediction's sd."""
         return with_sd(*self._solve.leave_one_out(self.mask))
 
-    def _mean(self, x: Array, growth: float = 8.0) -> Array:
-        """The mean alone, which is cheap to differentiate."""
-
+    def mean(self, x: Points) -> Values:
         def mean(rows: int) -> Array:
             return self._to_data(self._scaled(x), rows) @ self._solve.weights[:rows]
 
-        return self.trend + at_capacity(rows_in_use(self.mask), len(self.x), mean, growth=growth)
+        return self.trend + at_capacity(rows_in_use(self.mask), len(self.x), mean, growth=max(self._growth, COARSE))
 
     def _mean_weights(self, x: Array, shares: Array) -> Array:
         """The weights on the outputs that give ``shares @ mean(x)``."""
@@ -223,4 +227,9 @@ class Posterior:
 
             return pad_rows(jax.grad(total)(self._columns[:, :rows].T), len(self.x))
 
-        return at_capacity(rows_in_use(self.mask), len(self.x), gradients, growth=4, least=128) / self.length_scales
+        return at_capacity(rows_in_use(self.mask), len(self.x), gradients, growth=COARSE) / self.length_scales
+
+
+def padded(belief: T, growth: float) -> T:
+    """The same belief. With a smaller ``growth`` its predictions pad the runs less, and compile for longer."""
+    return with_layers(belief, Posterior, lambda found: replace(found, _growth=growth))

@@ -3,27 +3,32 @@
 Kriging takes a run's regime as one more input, so the likelihood decides how much the two have in common.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 from jaxrare._core.numerics import as_float, epsilon, squared_distances
+from jaxrare._core.shapes import Covariance, Flag, Mask, Points, Scalar, Values
+from jaxrare.surrogate._belief import Belief, Prediction, Wrapper, with_layers
 from jaxrare.surrogate._edge import Edge
 from jaxrare.surrogate._likelihood import base_nugget
+from jaxrare.surrogate._wrappers import Transformed
 
 _STEEP = 4.0  # a slope between two runs that is this many times the usual one may be a jump
-_TWINS = 0.02  # runs that are closer than this test the noise
-_FEWEST_RUNS = 8
+_REPLICATES = 0.02  # runs that are closer than this test the noise
+_FEWEST_RUNS = 8  # beyond one for each input. Fewer show no usual slope
 _FREEDOM = 4.0  # of the Student's t that sorts the runs, which one poor prediction does not sway
+_SURE_SIGMAS = 3.0  # from the edge: beyond this a run will be in the regime that is expected
 _SIGN_NOISE = 0.57  # a run that shows only a sign removes 2 / pi of the variance, as a value with this noise would
 
 
 def steepest_pair(u: Array, y: Array, mask: Array) -> tuple[Array, Array]:
     """The two runs with the steepest slope between them, the higher first, and whether it looks like a jump."""
     distances = jnp.sqrt(squared_distances(u, u))
-    slopes = jnp.where(mask[:, None] & mask & (distances > _TWINS), (y[:, None] - y) / (distances + epsilon()), 0)
+    slopes = jnp.where(mask[:, None] & mask & (distances > _REPLICATES), (y[:, None] - y) / (distances + epsilon()), 0)
     steepest = jnp.where(mask, jnp.abs(slopes).max(axis=1), jnp.inf)
     usual = jnp.max(steepest, where=jnp.sum(steepest[:, None] > steepest, axis=1) <= mask.sum() // 5, initial=0)
     pair = jnp.stack(jnp.divmod(jnp.argmax(slopes), len(y)))
@@ -55,107 +60,107 @@ def sort_runs(covariance: Array, z: Array, mask: Array, seeds: Array) -> Array:
     return lax.fori_loop(0, mask.sum(), join, start)[-1][count:]
 
 
-class Sides(NamedTuple):
-    """At some points: each regime's mean and variance, along a first axis, and the edge's process."""
+class _Sides(NamedTuple):
+    """At some points: each regime's mean and sd, along a first axis, and those of the edge's process."""
 
-    means: Array
-    variances: Array
-    edge_mean: Array
-    edge_sd: Array
+    means: Float[Array, "2 n"]
+    sds: Float[Array, "2 n"]
+    edge_mean: Values
+    edge_sd: Values
 
     @property
-    def mean(self) -> Array:
+    def mean(self) -> Values:
         return jnp.where(self.edge_mean > 0, self.means[1], self.means[0])
 
-    def variance(self, in_second: Array) -> Array:
-        return jnp.where(in_second, self.variances[1], self.variances[0])
 
-
-class Regimes(NamedTuple):
-    """What a predictor needs beside its posterior, if the runs show two regimes."""
-
-    shown: Array
-    edge: Edge
-    slope: Array
-    """Of the first regime's mean, about."""
-    stand_in: Array
-    """The second regime's only value on the surrogate's scale, or NaN if it varies."""
-
-    @classmethod
-    def fit(cls, u: Array, output: Array, in_second: Array, mask: Array, stand_in: Array) -> "Regimes":
-        """``output`` is the first regime's mean at the runs."""
-        both = mask[:, None] & mask
-        rise, run = jnp.sum((output[:, None] - output) ** 2, where=both), jnp.sum(squared_distances(u, u), where=both)
-        slope = jnp.maximum(jnp.sqrt(u.shape[1] * rise / run), epsilon() ** 0.25)
-
-        def fitted() -> Edge:
-            return Edge.fit(u, output / slope, in_second, mask)
-
-        shown = jnp.any(in_second & mask) & jnp.any(~in_second & mask)
-        edge = lax.cond(shown, fitted, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(fitted)))
-        return cls(shown, edge, slope, stand_in)
-
-    def sides(self, posterior: Any, x: Array, u: Array) -> Sides:
-        means, variances = self.moments(posterior, x, 8)
-        return self.with_edge(means, variances, u)
-
-    def moments(self, posterior: Any, x: Array, growth: float) -> tuple[Array, Array]:
-        """Each regime's mean and variance, but only the first's unless two are shown. One program serves both cases.
-
-        The loop has a fixed length, or a prediction would have no gradient.
-        """
-
-        def of(in_second: Array) -> tuple[Array, Array]:
-            def predict() -> tuple[Array, Array]:
-                return posterior._predict(labelled(x, in_second), growth)
-
-            return lax.cond(self.shown | ~in_second, predict, lambda: (jnp.zeros(len(x), x.dtype),) * 2)
-
-        return lax.map(of, jnp.array([False, True]))
-
-    def with_edge(self, means: Array, variances: Array, u: Array) -> Sides:
-        is_constant = ~jnp.isnan(self.stand_in) & jnp.array([[False], [True]])
-        edge = self.edge.predict(u, means[0] / self.slope)
-        return Sides(
-            jnp.where(is_constant, self.stand_in, means), jnp.where(is_constant, epsilon() ** 2, variances), *edge
-        )
-
-
-class Joined(NamedTuple):
-    """The prediction across the edge, with an sd that gives each point the right doubt about its side of a level.
+class TwoRegimes(Wrapper):
+    """A belief across an edge, whose sd gives each point the right doubt about its side of a level.
 
     The event is "first regime and its output below the level, or second and its", so the signed U is that
     logic folded over the three processes' own, as for a system. The one that gives it is the critical one.
+    If the scale has a sentinel, that is the second regime's only value.
     """
 
-    mean: Array
-    sd: Array
-    in_second: Array
-    """Whether the second regime is the critical one."""
-    edge_sign: Array
-    """0 unless the edge is critical. Then, how the point's margin moves with the edge's process."""
+    edge: Edge
+    level: Scalar
 
-    @classmethod
-    def of(cls, sides: Sides, calibration: Array, level: Array) -> "Joined":
-        sds = calibration * jnp.sqrt(sides.variances)
-        (first, second), edge = (sides.means - level) / sds, sides.edge_mean / sides.edge_sd
-        score = jnp.minimum(
-            jnp.minimum(jnp.maximum(first, edge), jnp.maximum(second, -edge)), jnp.maximum(first, second)
-        )
-        own_sd, margin = jnp.where(edge > 0, sds[1], sds[0]), sides.mean - level
+    @property
+    def has_edge(self) -> Flag:
+        return self.edge.shown
+
+    def at_level(self, level: Scalar) -> Self:
+        return replace(self, level=level)
+
+    def mean(self, x: Points) -> Values:
+        return self._sides(x).mean
+
+    def marginal(self, x: Points) -> Prediction:
+        sides = self._sides(x)
+        return Prediction(sides.mean, self._critical(sides)[0], jnp.full(len(x), jnp.inf, x.dtype))
+
+    def joint(self, x: Points) -> tuple[Covariance, Values]:
+        sides = self._sides(x)
+        sd, in_second, edge_sign = self._critical(sides)
+        covariance, noise = _InRegime(self.inner, in_second).joint(x)
+        smooth = (edge_sign == 0) * sd / jnp.where(in_second, sides.sds[1], sides.sds[0])
+        edge = edge_sign * sd / sides.edge_sd
+        covariance = covariance * jnp.outer(smooth, smooth)
+        covariance += self.edge.covariance(x, sides.means[0]) * jnp.outer(edge, edge)
+        return covariance, jnp.where(edge_sign == 0, noise, _SIGN_NOISE * sd**2)
+
+    def in_own_regime(self, x: Points) -> tuple[Belief, Mask]:
+        mean, sd = self.edge.predict(x, self.inner.mean(x))
+        return _InRegime(self.inner, mean > 0), jnp.abs(mean) >= _SURE_SIGMAS * sd
+
+    def beyond_the_edge(self, u: Points) -> Values:
+        """A margin that is negative in the part of the event that lies across the edge from the origin."""
+        sides = self._sides(jnp.vstack([0 * u[:1], u]))
+        (first, second), edge = sides.means - self.level, sides.edge_mean
+        return jnp.where(edge[0] > 0, jnp.maximum(first, edge), jnp.maximum(second, -edge))[1:]
+
+    def _sides(self, u: Points) -> _Sides:
+        """One program serves both regimes. The loop has a fixed length, or a prediction would have no gradient."""
+
+        def of(in_second: Flag) -> tuple[Values, Values]:
+            unread = jnp.zeros(len(u), u.dtype), jnp.ones(len(u), u.dtype)
+            belief = _InRegime(self.inner, in_second)
+            return lax.cond(self.edge.shown | ~in_second, lambda: belief.marginal(u)[:2], lambda: unread)
+
+        means, sds = lax.map(of, jnp.array([False, True]))
+        return _Sides(means, sds, *self.edge.predict(u, means[0]))
+
+    def _critical(self, sides: _Sides) -> tuple[Values, Mask, Array]:
+        """The sd, whether the second regime is critical, and if the edge is, how the margin moves with its process."""
+        (first, second), edge = (sides.means - self.level) / sides.sds, sides.edge_mean / sides.edge_sd
+        score = jnp.minimum(jnp.maximum(first, edge), jnp.maximum(second, -edge))
+        score = jnp.where(self.edge.shown, jnp.minimum(score, jnp.maximum(first, second)), first)
+        own_sd, margin = jnp.where(edge > 0, sides.sds[1], sides.sds[0]), sides.mean - self.level
         edge_sign = jnp.where((score == first) | (score == second), 0, jnp.where(score == edge, 1, -1))
-        return cls(sides.mean, jnp.where(margin * score > 0, margin / score, own_sd), score == second, edge_sign)
-
-    def covariance(self, regimes: Regimes, sides: Sides, posterior: Any, x: Array, u: Array) -> Array:
-        smooth = (self.edge_sign == 0) * self.sd * lax.rsqrt(sides.variance(self.in_second))
-        smooth = jnp.where(self.in_second & ~jnp.isnan(regimes.stand_in), 0, smooth)
-        edge = self.edge_sign * self.sd / sides.edge_sd
-        of_edge = regimes.edge.covariance(u, sides.means[0] / regimes.slope) * jnp.outer(edge, edge)
-        return of_edge + posterior.covariance(labelled(x, self.in_second)) * jnp.outer(smooth, smooth)
-
-    def noise(self, variance: Array) -> Array:
-        return jnp.where(self.edge_sign == 0, variance, _SIGN_NOISE * self.sd**2)
+        sd = jnp.where(self.edge.shown & (margin * score > 0), margin / score, own_sd)
+        return sd, self.edge.shown & (score == second), edge_sign
 
 
-def labelled(x: Array, in_second: Array) -> Array:
-    return jnp.column_stack([x, jnp.broadcast_to(in_second, len(x)).astype(x.dtype)])
+class _InRegime(Wrapper):
+    """For points whose regimes are given."""
+
+    in_second: Any
+
+    def marginal(self, x: Points) -> Prediction:
+        mean, sd, works = self._labelled.marginal(x)
+        mean = jnp.where(self._is_constant, self.scale.forward(self.scale.sentinel), mean)
+        return Prediction(mean, jnp.where(self._is_constant, self.inflation * epsilon(), sd), works)
+
+    def mean(self, x: Points) -> Values:
+        return self.marginal(x).mean
+
+    def joint(self, x: Points) -> tuple[Covariance, Values]:
+        covariance, noise = self._labelled.joint(x)
+        return jnp.where(self._is_constant[:, None] | self._is_constant, 0, covariance), noise
+
+    @property
+    def _labelled(self) -> Belief:
+        return with_layers(self.inner, Transformed, lambda found: replace(found, in_second=self.in_second))
+
+    @property
+    def _is_constant(self) -> Mask:
+        return self.in_second & ~jnp.isnan(self.scale.sentinel)

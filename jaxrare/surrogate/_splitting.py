@@ -1,4 +1,4 @@
-"""When a kriging fit splits the runs into two regimes: for a stand-in value, or a jump that the likelihood favours."""
+"""When a kriging fit splits the runs into two regimes: for a sentinel, or a jump that the likelihood favours."""
 
 from typing import Any, NamedTuple
 
@@ -9,23 +9,21 @@ from jax import Array, lax
 
 from jaxrare._core.compilation import compiled
 from jaxrare._core.control import branch, is_tracing, repeat
-from jaxrare._core.numerics import as_int, at_capacity, choose, pad_rows
+from jaxrare._core.numerics import COARSE, as_int, at_capacity, choose, pad_rows
 from jaxrare.surrogate._correlation import correlation
 from jaxrare.surrogate._kriging import Fit, Kriging
 from jaxrare.surrogate._posterior import rows_in_use
-from jaxrare.surrogate._regimes import labelled, sort_runs, steepest_pair
-from jaxrare.surrogate._stand_ins import StandIns, stand_ins_of
-from jaxrare.surrogate._transform import Data
+from jaxrare.surrogate._regimes import sort_runs, steepest_pair
+from jaxrare.surrogate._sentinels import Sentinels, sentinels_of
+from jaxrare.surrogate._transform import Data, labelled
 from jaxrare.surrogate._warp import Warp
 
 # What a split must gain in log likelihood: a bit for each run's regime, and something for the edge.
 _COST_OF_A_RUN, _COST_OF_A_SPLIT = np.log(2), 5.0
 
 
-def may_split(settings: Any, u: Array, y: Array, fit: Any) -> bool:
+def may_split(u: Array, y: Array, fit: Fit) -> bool:
     """For outputs (n,) or (n, modes). False in a plain call with no sign of regimes, which then compiles less."""
-    if not getattr(settings, "regimes", False):
-        return False
     return is_tracing() or bool(_shows_signs(u, y, fit.threshold) or np.any(fit.is_split))
 
 
@@ -33,7 +31,7 @@ def may_split(settings: Any, u: Array, y: Array, fit: Any) -> bool:
 def _shows_signs(u: Array, y: Array, thresholds: Array) -> Array:
     def shows(output: tuple[Array, Array]) -> Array:
         mask, y = jnp.isfinite(output[0]), jnp.nan_to_num(output[0], posinf=0, neginf=0)
-        return stand_ins_of(y, mask, output[1]).rows.any() | steepest_pair(u, y, mask)[1]
+        return sentinels_of(y, mask, output[1]).rows.any() | steepest_pair(u, y, mask)[1]
 
     return lax.map(shows, (y.reshape(len(y), -1).T, thresholds.ravel())).any()
 
@@ -42,8 +40,8 @@ class Screened(NamedTuple):
     """What the runs show before any fit."""
 
     data: Data
-    """Without the stand-ins."""
-    stand_ins: StandIns
+    """Without the sentinels."""
+    sentinels: Sentinels
     seeds: Array
     """The two runs that a jump would lie between."""
     hints_at_jump: Array
@@ -51,10 +49,10 @@ class Screened(NamedTuple):
 
 @compiled
 def screened(settings: Kriging, data: Data, threshold: Array) -> Screened:
-    stand_ins = stand_ins_of(data.y, data.mask, threshold)
-    data = data._replace(y=jnp.where(stand_ins.rows, 0, stand_ins.y), mask=data.mask & ~stand_ins.rows)
+    sentinels = sentinels_of(data.y, data.mask, threshold)
+    data = data._replace(y=jnp.where(sentinels.rows, 0, sentinels.y), mask=data.mask & ~sentinels.rows)
     seeds, is_steep = steepest_pair(data.u, data.y, data.mask)
-    return Screened(data, stand_ins, seeds, is_steep & ~stand_ins.rows.any() & settings._splits)
+    return Screened(data, sentinels, seeds, is_steep & ~sentinels.rows.any() & settings._splits)
 
 
 def sorted_data(settings: Kriging, runs: Screened, fit: Fit) -> Data:
@@ -76,13 +74,13 @@ def _in_second(settings: Kriging, runs: Screened, fit: Fit) -> Array:
         covariance = correlation(settings.kernel, both, both, found.polynomial)
         return pad_rows(sort_runs(covariance, z[:rows], data.mask[:rows], runs.seeds), len(z))
 
-    return at_capacity(rows_in_use(data.mask), len(z), sort_rows, growth=4, least=128) & ~runs.stand_ins.rows.any()
+    return at_capacity(rows_in_use(data.mask), len(z), sort_rows, growth=COARSE) & ~runs.sentinels.rows.any()
 
 
 def refit(settings: Kriging, key: Array, data: Data, last: Fit) -> Fit:
     """Update the fit in use. Whenever the coordinates are compared, it also meets a fresh split and a whole fit."""
     runs = screened(settings, data, last.threshold)
-    count, starts = _rivals(settings, runs.data, last, runs.hints_at_jump)
+    count, starts = _alternatives(settings, runs.data, last, runs.hints_at_jump)
 
     def attempt(index: Any, best: Fit) -> Fit:
         start = _row(starts, index)
@@ -92,7 +90,7 @@ def refit(settings: Kriging, key: Array, data: Data, last: Fit) -> Fit:
 
 
 @compiled
-def _rivals(settings: Kriging, data: Data, last: Fit, is_steep: Array) -> tuple[Array, Fit]:
+def _alternatives(settings: Kriging, data: Data, last: Fit, is_steep: Array) -> tuple[Array, Fit]:
     fresh = settings._first_fit(data.u.shape[1])._replace(noise_verdict=last.noise_verdict, threshold=last.threshold)
     starts = last, fresh._replace(is_split=jnp.array(True)), fresh
     count = 1 + settings._compares(data.mask.sum(), last) * jnp.where(last.is_split, 2, is_steep)

@@ -5,63 +5,66 @@ With U_l a mode's signed distance from its limit in sd, the system's own is the 
 AK-SYS (Fauriat and Gayton, 2014). It has no units. The mode that gives it is the critical one at that point.
 """
 
-from dataclasses import dataclass
 from typing import Any, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxrare._core.compilation import compiled, compiled_with
-from jaxrare._core.numerics import as_float, epsilon, map_chunks
+from jaxrare._core.numerics import COARSE, as_float, epsilon
+from jaxrare._core.shapes import Count, Covariance, Flag, Mask, Points, Scalar, Values
 from jaxrare.problem._system import System
+from jaxrare.surrogate._belief import Belief, Prediction, predicted
 from jaxrare.surrogate._noise import Noise
-from jaxrare.surrogate._predictor import Prediction, Predictor
+from jaxrare.surrogate._posterior import padded
 from jaxrare.surrogate._scale import Scale
 from jaxrare.surrogate._transform import ScaledInputs
-from jaxrare.surrogate._warp import Warp
+from jaxrare.surrogate._wrappers import EDGE, with_inputs
 
 _FAR = 1e6  # the margin of a mode that is surely safe, or surely failed
-EDGE = 0.9
-"""Within this score of the classifier, just inside the runs that it rests on, it is in doubt whether a run works."""
+_TYPICAL = 64  # points, over which a mode's spread is measured
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class KrigedModes:
-    """A `Predictor` for each mode, stacked, with its margin scaled to about a distance in standard space."""
+def spread_of(mode: Belief, place: Any, dimension: int) -> Scalar:
+    """The sd of a belief's mean over the inputs. ``place`` takes standard normal points to the belief's own."""
+    typical = as_float(np.random.default_rng(0).normal(size=(_TYPICAL, dimension)))
+    return jnp.std(padded(mode, np.inf).mean(place(typical)))
+
+
+class KrigedModes(eqx.Module):
+    """A `Belief` for each mode, stacked, with its margin scaled to about a distance in standard space."""
 
     inputs: ScaledInputs
-    stacked: Predictor
+    stacked: Belief
     levels: Array
     scales: Array
 
-    @classmethod
-    @compiled_with(static=("cls", "dimension"))
-    def of(cls, inputs: ScaledInputs, stacked: Predictor, levels: Array, dimension: int) -> Self:
-        typical = as_float(np.random.default_rng(0).normal(size=(64, dimension)))
-
-        def measure(mode: Predictor, level: Array) -> tuple[Array, Array]:
-            spread = jnp.std(mode._replace(inputs=inputs).mean(typical, growth=np.inf))
+    @staticmethod
+    @compiled_with(static="dimension")
+    def of(inputs: ScaledInputs, stacked: Belief, levels: Array, dimension: int) -> "KrigedModes":
+        def measure(mode: Belief, level: Array) -> tuple[Array, Array]:
+            spread = spread_of(with_inputs(mode, inputs), jnp.asarray, dimension)
             return mode.scale.level(level), jnp.where(spread > epsilon() ** 0.5, spread, 1)
 
         levels, scales = lax.map(lambda pair: measure(*pair), (stacked, levels))
-        return cls(inputs, stacked.at_level(levels), levels, scales)
+        return KrigedModes(inputs, stacked.at_level(levels), levels, scales)
 
     @property
     def any_failed(self) -> Any:
-        return False if self.stacked.classifier is None else self.stacked.classifier.any_failed.any()
+        return _any(self.stacked.any_failed)
 
-    def mode(self, index: Any) -> Predictor:
-        return jax.tree.map(lambda leaf: leaf[index], self.stacked)._replace(inputs=self.inputs)
+    def mode(self, index: Any) -> Belief:
+        return with_inputs(jax.tree.map(lambda leaf: leaf[index], self.stacked), self.inputs)
 
-    def predict(self, index: Array, u: Array, growth: float) -> Prediction:
-        mean, sd, works = self.mode(index).predict(u, growth)
+    def marginal(self, index: Count, u: Points) -> Prediction:
+        mean, sd, works = predicted(self.mode(index), u)
         return Prediction((mean - self.levels[index]) / self.scales[index], sd / self.scales[index], works)
 
-    def errors(self, index: Array, u: Array) -> tuple[Array, Array]:
-        return jax.tree.map(lambda part: part / self.scales[index] ** 2, self.mode(index).errors(u))
+    def joint(self, index: Count, u: Points) -> tuple[Covariance, Values]:
+        return jax.tree.map(lambda part: part / self.scales[index] ** 2, self.mode(index).joint(u))
 
     def margins_of(self, values: Array) -> Array:
         """Of outputs whose first axis is the modes."""
@@ -69,9 +72,11 @@ class KrigedModes:
         return (warped - self.levels[:, None]) / self.scales[:, None]
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Planes:
+def _any(flags: Any) -> Any:
+    return flags is not False and flags.any()
+
+
+class Planes(eqx.Module):
     """Modes whose limit states are the planes normal . u = index, as FORM has them."""
 
     normals: Array
@@ -79,67 +84,57 @@ class Planes:
 
     any_failed = False
 
-    def predict(self, index: Array, u: Array, growth: float) -> Prediction:
+    def marginal(self, index: Count, u: Points) -> Prediction:
         margin = self.indices[index] - u @ self.normals[index]
         return Prediction(margin, jnp.full_like(margin, epsilon() ** 0.5), jnp.full_like(margin, jnp.inf))
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class SystemPredictor:
-    """What the loop's parts use in place of a `Predictor`. The system fails where its mean is below 0."""
+class SystemBelief(Belief):
+    """A belief about a system's margin. The system fails where that is below 0."""
 
     system: System
     modes: Any
-    """`KrigedModes` or `Planes`."""
-    failed_side: Array
-    matters: Array
+    """`KrigedModes`, `Planes`, or either as one design sees them."""
+    failed_side: Count
+    matters: Mask
     """The modes that are in a cut set likely enough to matter. The others are taken as safe, at no cost."""
     particles: Any = None
     """Weighted points in each cut set's region."""
     predicts_runs: Any = False
+
+    @classmethod
+    def of(cls, system: System, modes: Any, failed_side: Count) -> Self:
+        return cls(system, modes, failed_side, jnp.asarray(np.ones(len(system.outputs), bool)))
 
     @property
     def any_failed(self) -> Any:
         return self.modes.any_failed
 
     @property
-    def warp(self) -> Warp:
-        return Warp(as_float(0), as_float(1), as_float(1), None)
-
-    @property
-    def scale(self) -> Scale:
-        return Scale.plain(self.warp)
-
-    @property
     def has_edge(self) -> Any:
-        return False if self.modes.stacked.regimes is None else self.modes.stacked.regimes.shown.any()
+        return _any(self.modes.stacked.has_edge)
 
     @property
-    def noise(self) -> Noise:
-        return _noise_of(self.modes.stacked.noise, self.modes.scales, self.matters)
-
-    def at_level(self, level: Array) -> Self:
-        """Each mode keeps to its own limit."""
-        return self
-
-    def findings(self, sign: Array) -> dict[str, Array]:
-        return jax.vmap(Predictor.findings)(self.modes.stacked, self.system.signs)
+    def observation_noise(self) -> Noise:
+        return _noise_of(self.modes.stacked.observation_noise, self.modes.scales, self.matters)
 
     @property
-    def calibration(self) -> Array:
-        return _largest(self.modes.stacked.calibration, self.matters)
+    def inflation(self) -> Scalar:
+        return _largest(self.modes.stacked.inflation, self.matters)
 
-    def predicts_each_run(self, y: Array) -> Array:
+    def findings(self, level: Scalar, sign: Scalar) -> dict[str, Array]:
+        return jax.vmap(Belief.findings)(self.modes.stacked, self.modes.levels, self.system.signs)
+
+    def predicts_each_run(self, y: Values) -> Flag:
         return self.predicts_runs
 
-    def each_mode(self, u: Array, wanted: Array, growth: float = 2.0) -> Prediction:
+    def each_mode(self, u: Array, wanted: Mask) -> Prediction:
         """With a first axis of the modes. One that is known to fail at a point has been put on its side there."""
         order = jnp.argsort(~wanted, stable=True)
 
         def add(position: Array, found: Prediction) -> Prediction:
             index = order[position]
-            return jax.tree.map(lambda rows, row: rows.at[index].set(row), found, self.modes.predict(index, u, growth))
+            return jax.tree.map(lambda rows, row: rows.at[index].set(row), found, self.modes.marginal(index, u))
 
         shape = len(wanted), len(u)
         safe = Prediction(jnp.full(shape, _FAR, u.dtype), jnp.ones(shape), jnp.full(shape, jnp.inf, u.dtype))
@@ -162,39 +157,38 @@ class SystemPredictor:
         to_safety = -fold(jnp.where(modes.mean < 0, -modes.works, jnp.inf))
         return Prediction(mean, sd, jnp.where(mean < 0, to_safety, to_failure))
 
-    @compiled_with(static="growth")
-    def predict(self, u: Array, growth: float = 2.0) -> Prediction:
-        return map_chunks(lambda chunk: self._joined(self.each_mode(chunk, self.matters, growth)), u)
+    def marginal(self, x: Points) -> Prediction:
+        return self._joined(self.each_mode(x, self.matters))
 
-    def mean(self, u: Array, growth: float = 8.0) -> Array:
-        return self.predict(u, growth).mean
+    def predict(self, x: Points) -> tuple[Values, Values]:
+        return predicted(self, x)[:2]
 
-    def gradients(self, u: Array) -> Array:
+    def gradients(self, x: Array) -> Array:
         """Those of each point's critical mode."""
 
         def add(index: Array, found: Array) -> Array:
-            own = self.modes.mode(index).gradients(u) / self.modes.scales[index]
+            own = self.modes.mode(index).gradients(x) / self.modes.scales[index]
             return jnp.where((critical == index)[:, None], own, found)
 
-        critical = self.critical(self.each_mode(u, self.matters, growth=8).mean)
-        return lax.fori_loop(0, len(self.matters), add, jnp.zeros_like(u))
+        critical = self.critical(padded(self, COARSE).each_mode(x, self.matters).mean)
+        return lax.fori_loop(0, len(self.matters), add, jnp.zeros_like(x))
 
-    def outputs(self, u: Array) -> Array:
+    def outputs(self, x: Array) -> Array:
         """Shape (n, modes)."""
-        return lax.map(lambda index: self.modes.mode(index).outputs(u), jnp.arange(len(self.matters))).T
+        return lax.map(lambda index: self.modes.mode(index).outputs(x), jnp.arange(len(self.matters))).T
 
-    def margins(self, outputs: Array) -> Array:
-        return self.system.fold_runs(self.modes.margins_of(outputs.T), self.failed_side)
+    def from_outputs(self, y: Array) -> Values:
+        return self.system.fold_runs(self.modes.margins_of(y.T), self.failed_side)
 
     def critical(self, margins: Array) -> Array:
         return jnp.argmin(jnp.abs(margins - self.system.fold(margins)), axis=0)
 
-    def covariance(self, u: Array) -> Array:
-        return self.errors(u)[0]
+    def covariance(self, x: Array) -> Array:
+        return self.joint(x)[0]
 
-    def errors(self, u: Array) -> tuple[Array, Array]:
+    def joint(self, x: Points) -> tuple[Covariance, Values]:
         """Each point errs with its critical mode, and the modes err independently."""
-        modes = self.each_mode(u, self.matters, growth=8)
+        modes = padded(self, COARSE).each_mode(x, self.matters)
         critical, sd = self.critical(modes.mean / modes.sd), self._joined(modes).sd
         factors = jnp.where(critical == jnp.arange(len(self.matters))[:, None], sd / modes.sd, 0)
         order = jnp.argsort(~factors.any(axis=1), stable=True)
@@ -202,11 +196,11 @@ class SystemPredictor:
         def add(position: Array, total: tuple[Array, Array]) -> tuple[Array, Array]:
             factor, (covariance, noise) = (
                 factors[order[position]],
-                map(jnp.nan_to_num, self.modes.errors(order[position], u)),
+                map(jnp.nan_to_num, self.modes.joint(order[position], x)),
             )
             return total[0] + covariance * jnp.outer(factor, factor), total[1] + noise * factor**2
 
-        return lax.fori_loop(0, factors.any(axis=1).sum(), add, (jnp.zeros((len(u), len(u))), jnp.zeros(len(u))))
+        return lax.fori_loop(0, factors.any(axis=1).sum(), add, (jnp.zeros((len(x), len(x))), jnp.zeros(len(x))))
 
 
 @compiled

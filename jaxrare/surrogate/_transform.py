@@ -168,3 +168,8 @@ def slopes_in(kind: Array, data: Data) -> Array:
         return jnp.where(is_right, slopes, jnp.nan)
 
     return jax.vmap(at)(data.u, data.gradients)
+
+
+def labelled(x: Array, in_second: Array) -> Array:
+    """With the regime as one more feature."""
+    return jnp.column_stack([x, jnp.broadcast_to(in_second, len(x)).astype(x.dtype)])

@@ -1,0 +1,1 @@
+"""Reasons to make a run, beside the acquisition's."""

@@ -1,0 +1,1 @@
+"""Methods that rest on a design point: FORM and SORM."""

@@ -1,0 +1,250 @@
+"""The first-order reliability method."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtr, ndtri
+
+from jaxrare._core.numerics import as_float, as_int, choose, normal_limit
+from jaxrare.methods._base import Method, Outcome, Stage
+from jaxrare.methods.form._search import Search, Searcher
+from jaxrare.problem._runs import Batch, Runs
+from jaxrare.problem._status import NEGLIGIBLE, Status, first_status
+from jaxrare.problem._task import Task
+
+PAST_THE_POINT = 0.25  # in standard space: where a run checks that the event lies beyond the design point
+ROUNDING_ALLOWED = 0.025  # the relative error, as a standard deviation, that rounding may leave in an estimate
+
+_AUTOMATIC_STARTS = 5
+_START_RADII = 3.0, 8.0
+_SAME_POINT = 0.95  # the cosine between the normals at two design points that count as one
+
+
+class TangentPlane(NamedTuple):
+    point: Array
+    reliability_index: Array
+    slope: Array
+    gradient: Array
+
+
+class Check(NamedTuple):
+    batch: Batch
+    status: Array
+    outputs: tuple[Array, ...]
+
+
+class Starts(NamedTuple):
+    batch: Batch
+    status: Array
+    current: Search
+    best: Search
+    """The search that found the nearest design point, or the first if none has found one."""
+    improved: Array
+    """Whether that is not the first."""
+    ended: Array
+    origins: Array
+    """(starts, inputs): the direction in which each search started."""
+    normals: Array
+    indices: Array
+    """NaN for a search that found nothing, or was not made."""
+
+
+class Measurement(Stage):
+    """One batch, whose outputs are kept."""
+
+    def tell(self, task: Task, state: Check, runs: Runs, y: Array, *derivatives: Array) -> Check:
+        return state._replace(status=as_int(Status.CONVERGED), outputs=(y, *derivatives))
+
+
+class _HalfSpaceCheck(Measurement):
+    """Two runs: one just past the design point must be in the event, and one opposite it outside."""
+
+    def init(self, key: Array, task: Task, runs: Runs, *earlier: Any) -> Check:
+        return _check_of(earlier[0])
+
+
+class _SecondCheck(Measurement):
+    """The same, if a further start found a nearer design point."""
+
+    def init(self, key: Array, task: Task, runs: Runs, *earlier: Any) -> Check:
+        _, first_check, starts = earlier
+        return choose(starts.improved, _check_of(starts.best), first_check)
+
+
+def _check_of(search: Search) -> Check:
+    distance = jnp.abs(search.reliability_index) + PAST_THE_POINT
+    return Check(Batch(jnp.outer(jnp.array([distance, -distance]), search.normal)), after(search), (jnp.zeros(2),))
+
+
+def _inside(task: Task, check: Check) -> Array:
+    return task.placed(check.outputs[0], ~jnp.isfinite(check.outputs[0])) < task.level
+
+
+def after(search: Search) -> Array:
+    """The first status of a stage that has work to do only if there is a design point."""
+    return first_status((jnp.abs(_index(search)) < normal_limit(), Status.RUNNING))
+
+
+def _index(search: Search) -> Array:
+    return jnp.where(search.status == Status.CONVERGED, search.reliability_index, jnp.nan)
+
+
+class _FurtherStarts(Stage):
+    """More searches, each from the direction that is farthest from all earlier starts and design points."""
+
+    searcher: Searcher
+    count: int
+    """With the first search."""
+    always: bool
+
+    def init(self, key: Array, task: Task, runs: Runs, *earlier: Any) -> Starts:
+        search, check = earlier
+        level_origin = (search.status == Status.NO_DESIGN_POINT) & jnp.all(search.gradient == 0)
+        second_region = (check.status == Status.CONVERGED) & (_index(search) > 0) & _inside(task, check)[1]
+        blank, no = jnp.zeros((self.count, task.dimension)), jnp.array(False)
+        none = Starts(search.batch, search.status, search, search, no, as_int(0), blank, blank, blank[:, 0] + jnp.nan)
+        starts, wanted = self._next(task, none, search), self.always | level_origin | second_region
+        return starts._replace(status=jnp.where(wanted, starts.status, Status.CONVERGED))
+
+    def tell(self, task: Task, state: Starts, runs: Runs, y: Array, *derivatives: Array) -> Starts:
+        search = self.searcher.tell(task, state.current, runs, y, *derivatives)
+        going = state._replace(batch=search.batch, current=search)
+        return choose(search.status == Status.RUNNING, going, self._next(task, state, search))
+
+    def _next(self, task: Task, state: Starts, ended: Search) -> Starts:
+        found = ended.status == Status.CONVERGED
+        nearer = found & ~(jnp.abs(_index(ended)) > jnp.abs(_index(state.best)) - 1e-3)
+        best = choose(nearer, ended, state.best)
+        normals = state.normals.at[state.ended].set(jnp.where(found, ended.normal, 0))
+        # RandomState's stream is frozen, so a journal finds the same starts under any NumPy.
+        drawn = np.random.RandomState(0).normal(size=(max(64, self.count), task.dimension))
+        pool = as_float(np.vstack([drawn, -drawn]) / np.tile(np.linalg.norm(drawn, axis=1), 2)[:, None])
+        taken = jnp.vstack([state.origins, normals])
+        direction = pool[jnp.argmin(jnp.max(pool @ taken.T, axis=1, where=taken.any(axis=1), initial=-1))]
+        radius = jnp.clip(jnp.nan_to_num(jnp.abs(_index(best))), *_START_RADII)
+        search = self.searcher._begin(task, radius * direction, best.resolution)
+        return Starts(
+            search.batch,
+            first_status((state.ended + 1 < self.count, Status.RUNNING)),
+            search,
+            best,
+            state.improved | nearer,
+            state.ended + 1,
+            state.origins.at[state.ended].set(direction),
+            normals,
+            state.indices.at[state.ended].set(_index(ended)),
+        )
+
+
+class FORM(Searcher, Method):
+    """The probability of the half-space that touches the event at its likeliest point. It has no interval.
+
+    The search is sequential quadratic programming with a backtracking line search; its first step
+    is that of Hasofer, Lind, Rackwitz and Fiessler. Derivatives come from autodiff, where a value with
+    its gradient is one call, or from finite differences for a black box. ``details`` holds the
+    ``design_point``, the ``reliability_index`` and the ``importance_factors``.
+
+    For a black box, 8 runs on a short line measure the output's ``resolution``: its rounding or noise, over its slope
+    in standard space. The step and the tolerance widen to suit it. If that leaves the answer in doubt by more than
+    about 5%, the status is ``TOO_NOISY``.
+
+    For a system it finds each mode's design point. The estimate is the multinormal probability of the system
+    of their half-spaces, integrated to about 0.1%. ``details`` holds ``mode_indices`` and ``mode_correlations``.
+
+    Args:
+        tolerance: on the distance to the limit state, in standard space.
+        max_iterations: points tried in one search, those that the line search rejects included.
+        difference_step: the least step of the finite differences, in standard space.
+        max_calls: the budget of model calls. By default only ``max_iterations`` limits them.
+        starts: how many searches to make, the first from the origin. The nearest design point is kept, and
+            ``start_indices`` lists what each found. By default 1, or 5 if the origin has no slope or the event
+            also lies opposite the first design point.
+
+    >>> import jax, jaxrare
+    >>> case = jaxrare.benchmarks.single_region()
+    >>> result = jaxrare.probability(jax.random.key(0), case.problem, case.threshold, method=FORM())
+    >>> print(f"{result.details['reliability_index']:.2f}")
+    3.93
+    """
+
+    _questions = ("probability",)
+
+    max_calls: int | None = None
+    starts: int | None = None
+
+    def __post_init__(self) -> None:
+        self._require_positive("tolerance", "difference_step")
+        self._require_counts("max_iterations", "max_calls")
+        self._require_counts("starts", most=1000)
+
+    def _check(self, task: Task) -> None:
+        super()._check(task)
+        name, modes = type(self).__name__, 1 if task.system is None else len(task.system.outputs)
+        if task.inputs._has_steps():
+            raise ValueError(
+                f"{name} needs smooth inputs, and one that is discrete or from data has steps. The default takes it"
+            )
+        if task.system is not None and (self.starts or 1) > 1:
+            raise ValueError(f"{name} searches each mode of a system once, from the origin. Leave starts out")
+        least = modes * (3 if task.traceable else 2 * task.dimension + 3) + self._further_calls(task)
+        if self.max_calls is not None and self.max_calls < least:
+            raise ValueError(f"{name} cannot answer this question in under {least} calls. Raise max_calls")
+
+    def _bind(self, problem: Any, task: Task) -> Method:
+        from jaxrare.methods.form._system import SystemFORM  # which is built on this module
+
+        return self if task.system is None else SystemFORM(form=self)
+
+    @property
+    def _starts(self) -> int:
+        return self.starts or _AUTOMATIC_STARTS
+
+    def _stages(self, task: Task) -> tuple[Stage, ...]:
+        further = _FurtherStarts(searcher=self, count=self._starts, always=self.starts is not None)
+        return self, _HalfSpaceCheck(), further, _SecondCheck()
+
+    def _further_calls(self, task: Task) -> int:
+        """Once the design point is found and checked."""
+        return 0
+
+    def _most_calls(self, task: Task) -> int:
+        searches = self._starts if task.traceable else self.starts or 1  # a black box's automatic starts share a log
+        return self._within_budget(searches * self._calls_of_a_search(task) + 4 + self._further_calls(task))
+
+    def _within_budget(self, calls: int) -> int:
+        return min(calls, self.max_calls or calls)
+
+    def _estimate(self, task: Task, search: Search, measured: Any) -> tuple[Array, Array, dict[str, Array]]:
+        """With its relative error from rounding, and further details. ``measured`` is the last stage's state."""
+        return ndtr(-search.reliability_index), self._rounding_error(search), {}
+
+    def finish(self, task: Task, runs: Runs, *states: Any) -> Outcome:
+        starts, check = states[2:4]
+        search = starts.best
+        found, index = search.status == Status.CONVERGED, search.reliability_index
+        estimate, error, details = self._estimate(task, search, states[-1])
+        inside, checked = _inside(task, check), after(search) == Status.RUNNING
+        elsewhere = jnp.isfinite(starts.indices) & (starts.normals @ search.normal < _SAME_POINT)
+        rival = jnp.where(elsewhere, ndtr(-jnp.abs(starts.indices)), 0).max() > NEGLIGIBLE * ndtr(-jnp.abs(index))
+        failed_mass = jnp.where(runs.failed, ndtr(-jnp.linalg.norm(runs.u, axis=1)), 0).max()
+        status = first_status(
+            ((task.failed_side <= 0) & (failed_mass > NEGLIGIBLE * ndtr(-index)), Status.FAILED_CALLS),
+            (~found, search.status),
+            (estimate == 0, Status.EVENT_NOT_SEEN),
+            (checked & (error > ROUNDING_ALLOWED), Status.TOO_NOISY),
+            ((checked & (~inside[0] | inside[1] | rival)) | jnp.isnan(estimate), Status.NOT_A_HALF_SPACE),
+        )
+        details |= {
+            "reliability_index": index,
+            "generalised_index": -ndtri(estimate),
+            "design_point": task.inputs.to_physical(index * search.normal),
+            "standard_design_point": index * search.normal,
+            "importance_factors": search.normal**2,
+        }
+        plane = TangentPlane(search.point, index, search.slope, search.gradient)
+        estimate, details = jax.tree.map(lambda figure: jnp.where(found, figure, jnp.nan), (estimate, details))
+        details |= {"start_indices": starts.indices} | ({} if task.traceable else {"resolution": search.resolution})
+        return Outcome(estimate, jnp.zeros(2) + jnp.nan, status, details, plane)
