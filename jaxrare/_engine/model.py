@@ -1,6 +1,6 @@
 """A JAX model, traced once a question, and its evaluation on a batch."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxrare._core.compilation import compiled
 from jaxrare._core.numerics import STATIC, as_float, map_chunks
 from jaxrare._core.program import Program
+from jaxrare._core.regularity import regularity
 from jaxrare.problem._event import Name
 from jaxrare.problem._outputs import SAY_WHICH, Columns, Reader
 from jaxrare.problem._problem import Problem, StochasticProblem
@@ -55,6 +56,12 @@ class TracedModel:
                 "JAX cannot trace this model: it uses NumPy, math, Python's if, or something outside Python on "
                 "its inputs. Write it with jax.numpy, or wrap it: Problem(jaxrare.BlackBox(model), ...)"
             ) from error
+
+    def informing(self, task: Task) -> Task:
+        """The task, with what this model's code shows of its output. Stepped or joined inputs may hide anything."""
+        jaxpr = self.program.code.jaxpr
+        found = regularity(jaxpr, [position == 0 for position in range(len(jaxpr.invars))])
+        return replace(task, **found._asdict()) if task.inputs._is_nataf() else task
 
     def at(self, task: Task, u: Array, run: Array | int = 0) -> tuple[Array, Any]:
         """At one point of standard space: what the question reads, in the lower tail, and all the outputs.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -133,6 +134,11 @@ def answer(asked: Question, evaluators: Any = None) -> Result:
 def _answer_in_jax(asked: Question) -> Result:
     model = TracedModel.of(asked.problem, asked.goal.reader)
     asked = asked._replace(runs=_with_log_of(model.names, asked))
+    if asked.method._learns:
+        task = model.informing(asked.task)
+        # Runs that the user brought may have failed, and one who says what a failed run means expects some.
+        is_expected = asked.problem.on_failure != "exclude" or _has_failed(asked.runs)
+        asked = asked._replace(task=replace(task, is_finite=task.is_finite and not is_expected))
     arguments = asked.key, asked.task, model, asked.runs, asked.valid
     if asked.method._learns and not is_tracing():
         return _step_through(asked, lambda *_: nullcontext(_TracedEvaluator(asked, model)))
@@ -140,6 +146,10 @@ def _answer_in_jax(asked: Question) -> Result:
     if is_traced((asked.task, model)):
         outcome = differentiable(asked.method, asked.task._with_scales(runs), model, outcome)
     return report(asked, outcome, runs, _recorded(model.names, asked, runs))
+
+
+def _has_failed(runs: Runs) -> bool:
+    return is_traced(runs) or not np.isfinite(np.asarray(runs.values)[: int(runs.size)]).all()
 
 
 def _recorded(names: Any, asked: Question, runs: Runs) -> Columns | None:

@@ -1,6 +1,7 @@
 """From a method's outcome to the user's `Result`."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -30,7 +31,8 @@ def report(asked: Question, outcome: Outcome, runs: Runs, outputs: Any) -> Resul
     labels |= {"on_failure": problem.on_failure, "names": problem._names, "outputs": outputs and outputs.names}  # type: ignore[dict-item]
     arrays = problem._layout if any(problem._layout.shapes) else None
     labels |= {"_subject": goal.subject, "_mode": goal.mode, "_arrays": arrays}  # type: ignore[dict-item]
-    arguments = asked.task._with_scales(runs), asked.valid, outcome, runs, outputs and outputs.values
+    task = replace(asked.task._with_scales(runs), is_continuous=False, is_finite=False)  # as a saved result has it
+    arguments = task, asked.valid, outcome, runs, outputs and outputs.values
     return _result(tuple(labels.items()), asked.level, *arguments)
 
 

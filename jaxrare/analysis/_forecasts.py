@@ -36,8 +36,8 @@ class OnASurrogate(NamedTuple):
     iteration: Iteration
 
     @classmethod
-    def of(cls, task: Task, runs: Runs, belief: Any) -> "OnASurrogate":
-        return cls(population_on(task, runs, belief))
+    def of(cls, key: Array, task: Task, runs: Runs, belief: Any) -> "OnASurrogate":
+        return cls(population_on(task, runs, belief, key=key))
 
     def expected(self, key: Array, rows: int) -> Expected:
         return _expected(self.iteration, on_the_limit_state(key, self.iteration, rows))

@@ -68,7 +68,7 @@ def verify(key: Array, result: Result, problem: Problem, calls: int = 20, *, out
     level, output = _question_of(result, output)
     # A study that has been verified before must not get the same points again.
     forecast_key, points_key = split_at(light_key(checked_key(key)), result.calls, 2)
-    forecast = _forecast(result, goal_of(result.question, level, output, problem.tail).reader)
+    forecast = _forecast(forecast_key, result, goal_of(result.question, level, output, problem.tail).reader)
     expected = forecast.expected(points_key, calls)
     if not is_traced(expected) and not _has_limit_state(expected):
         raise ValueError("this result has no limit state to run on: its event was not seen, or is where runs fail")
@@ -110,12 +110,12 @@ def _question_of(result: Result, output: Any) -> tuple[Any, Any]:
     return result.level, named[0] if named else output
 
 
-def _forecast(result: Result, reader: Any) -> OnAPlane | OnASurrogate:
+def _forecast(key: Array, result: Result, reader: Any) -> OnAPlane | OnASurrogate:
     task, evidence = result._task, result._evidence
     if isinstance(evidence, TangentPlane) and task.system is None:
         return OnAPlane.of(task, evidence, result.details.get("unverified_estimate", result.estimate))
     seen = evidence._view() if result.surrogate is not None else fitted(task, _some_runs(result, reader))
-    return OnASurrogate.of(task, *seen)
+    return OnASurrogate.of(key, task, *seen)
 
 
 def _some_runs(result: Result, reader: Any) -> Runs:

@@ -3,7 +3,7 @@
 import jax
 
 from jaxrare._core.keys import light_key
-from jaxrare._core.shapes import Flag, Pair, Scalar
+from jaxrare._core.shapes import Flag, Key, Pair, Scalar
 from jaxrare.learning import Iteration, MixturePopulation
 from jaxrare.learning._iteration import Keys
 from jaxrare.learning.targets._interval import tail_estimate
@@ -27,9 +27,9 @@ def reread(task: Task, runs: Runs, belief: Belief, trusted: Flag) -> tuple[Scala
     return estimate, interval, iteration
 
 
-def population_on(task: Task, runs: Runs, belief: Belief, size: int | None = None) -> Iteration:
+def population_on(task: Task, runs: Runs, belief: Belief, size: int | None = None, key: Key | None = None) -> Iteration:
     """With candidates for the task's event: so many, or by default as many as in an iteration."""
-    keys, parts = _keys(), ActiveLearning()._loop(task).parts
+    keys, parts = _keys() if key is None else Keys.of(key, 0), ActiveLearning()._loop(task).parts
     iteration = parts.begin(keys, task, runs, belief)
     candidates = parts.population.draw(keys.draw, iteration)
     return iteration.with_candidates(iteration.draw(keys.check, candidates.density, size) if size else candidates)

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxrare._core.numerics import as_float, as_int, choose, epsilon, normal_limit, pad_rows
-from jaxrare.methods import _resolution
+from jaxrare.methods.form import _resolution
 from jaxrare.methods._base import Stage
 from jaxrare.methods.form._resolution import Line
 from jaxrare.problem._runs import Batch, Runs
