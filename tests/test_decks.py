@@ -217,7 +217,7 @@ def test_templates_and_files_keep_their_places(tmp_path):
         (tmp_path / name).write_text(text)
     options = {"template": ["deck/main", "deck/parts/material"], "folder": tmp_path, "pattern": r"^(1.0)\+2.0\+{a}\+m$"}
     arguments = ["cat", "{input}", "parts/material", "lib/models", "mesh"]
-    assert Command(arguments, files=["deck/lib", "mesh"], **options)({"a": 1, "b": 2}) == 1
+    assert Command(arguments, files=["deck/lib", "mesh"], **options)({"a": 1.0, "b": 2.0}) == 1
     with pytest.raises(ValueError, match="two files would be main"):
         Command(arguments, files=["main"], **options)
     with pytest.raises(ValueError, match="an old result could be read"):

@@ -6,15 +6,12 @@ import hashlib
 import math
 import os
 import re
-import shlex
-import shutil
 import signal
 import subprocess
-import sys
-import tempfile
 import time
+import uuid
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -24,17 +21,20 @@ import numpy as np
 from jaxrare._core.settings import require_count
 from jaxrare.io._text import decode
 from jaxrare.problem._layout import elements
+from jaxrare.simulators._command_line import program, words_of
 from jaxrare.simulators._deck import Deck, Paths
 from jaxrare.simulators._errors import SimulatorError
 from jaxrare.simulators._files import existing, is_script, named_in
 from jaxrare.simulators._fingerprint import Fingerprint
 from jaxrare.simulators._output import STDERR, STDOUT, Output, Reading, named, place_of_gradient
-from jaxrare.simulators._placeholders import Values, fill, placeholders
-from jaxrare.simulators._processes import started
+from jaxrare.simulators._placeholders import Values, Whole, fill, has_shell_variable, placeholders
+from jaxrare.simulators._processes import execute
 from jaxrare.simulators._stopping import raise_if_stopped
 
 _OWN_PLACEHOLDERS = {"run", "study", "input"}
 _JOB_SIGNALS = {code for number in (signal.SIGINT, signal.SIGTERM) for code in (-number, 128 + number)}
+_JOB_SIGNALS.add(0xC000013A)  # Ctrl-C or Ctrl-Break on Windows
+_CALCULIX = re.compile(r"(?<![\w.-])(?:ccx|abaqus)[\w.-]*(?:\s|$)", re.IGNORECASE)
 
 
 class Attempt(NamedTuple):
@@ -49,6 +49,8 @@ class Attempt(NamedTuple):
     """Those that could be read."""
     unread: str | None = None
     """Why another could not."""
+    left: Sequence[str] = ()
+    """The programs that it left idle in the background."""
 
     @property
     def gradient(self) -> Any:
@@ -61,6 +63,11 @@ class Attempt(NamedTuple):
 
     @property
     def warning(self) -> str | None:
+        if self.left:
+            return (
+                f"The solver exited and left {', '.join(self.left)} idle in the background, which was ended. If that "
+                f"had more to write, the output was read too early: let the script wait (run folder: {self.folder})"
+            )
         return next(filter(None, (reading.warning for reading in self.readings.values())), self.unread)
 
 
@@ -69,14 +76,15 @@ class Command:
     """Runs a solver once for each point: ``BlackBox(Command(["solver", "{load}", "{depth}"]))``.
 
     ``{name}`` stands for an input (``{0}``, ``{1}`` for a list): at full precision in the arguments, and
-    in at most 20 characters in a template. ``{name:12.5e}`` takes a Python format, whose width is a limit.
+    in at most 20 characters in a template. A count or a whole constant has no decimal point.
+    ``{name:12.5e}`` takes a Python format, whose width is a limit.
     ``{run}`` stands for the run's own folder, ``{study}`` for ``folder``, ``{input}`` for the first filled
     template and, for a stochastic model, ``{seed}`` for the seed. No shell is involved: a command
     that is one string is split at its spaces, outside quotes.
 
     Each attempt has a new folder, which keeps its standard output and error. With a ``template``, ``files``
     or an ``output`` the solver works in that folder, and arguments that name other files of ``folder`` are made
-    absolute. Otherwise it works in ``folder``.
+    absolute. Otherwise it works in ``folder``. A program or an argument that names a template is its filled copy.
 
     Args:
         template: an input file or a list of them, to be filled in and written to the run's folder.
@@ -114,7 +122,7 @@ class Command:
 
     def __post_init__(self) -> None:
         if isinstance(self.arguments, str):
-            vars(self)["arguments"] = _words(self.arguments)
+            vars(self)["arguments"] = words_of(self.arguments)
         if not isinstance(self.arguments, list | tuple) or not self.arguments:
             raise TypeError('a command is a list of arguments, such as ["solver", "{load}"], or one line of them')
         codes = self.exit_codes
@@ -129,9 +137,7 @@ class Command:
             raise ValueError(f"timeout must be a positive number of seconds, not {self.timeout!r}")
         if self.outputs is not None and (self.output or self.pattern or self.take or self.gradient):
             raise ValueError("with outputs, each has its own file, pattern, take and gradient: leave out the command's")
-        for output in *self._outputs.values(), *self._gradients.values():
-            if Path(output.file or STDOUT) in self._deck.files:
-                raise ValueError(f"{output.file} is the output and among the files, so an old result could be read")
+        _ = self._deck  # it refuses what is wrong with the files and the outputs
 
     @property
     def _outputs(self) -> dict[Any, Output]:
@@ -148,13 +154,20 @@ class Command:
 
     @property
     def _deck(self) -> Deck:
-        return vars(self).get("_held_deck") or Deck(Path(self.folder), self.template or (), self.files)
+        return vars(self).get("_held_deck") or Deck(
+            Path(self.folder), self.template or (), self.files, self._output_files
+        )
 
     def _for_a_study(self) -> Self:
         """A copy that has read its templates, so that one saved in the middle of the study does not reach it."""
         held = copy.copy(self)
         vars(held)["_held_deck"] = self._deck.loaded()
         return held
+
+    def _take_inputs(self, names: Collection[str], whole: Collection[str]) -> None:
+        """Tell the copy for a study what its placeholders are, and which of them are counts or whole constants."""
+        if "_held_deck" in vars(self):
+            vars(self).update(_names={*names, *_OWN_PLACEHOLDERS}, _whole=set(whole))
 
     def __call__(self, *arguments: Any) -> Any:
         """Run the solver at ``x``, or at ``seed, x``."""
@@ -167,39 +180,62 @@ class Command:
 
     def _run(self, values: Values) -> Attempt:
         self._given(values)  # an overflow is refused before there is a folder
+        values = {name: self._as_written(name, value) for name, value in values.items()}
         for _ in range(self.retries):
             if not (attempt := self._attempt(values)).error:
                 return attempt
         return self._attempt(values)
 
+    def _as_written(self, name: str, value: Any) -> Any:
+        is_whole = isinstance(value, Whole) or (name in vars(self).get("_whole", ()) and value.is_integer())
+        if not is_whole:
+            return value
+        return float(value) if abs(value) >= 2**31 or self._deck.needs_points else Whole(value)
+
     def _given(self, values: Values) -> dict[str, Any]:
         """The values as the solver reads them. Of an input that is written twice, the coarser."""
         written = [pair for argument in self.arguments[1:] for pair in fill(argument, values, is_deck=False)[1]]
-        written += [pair for text in self._deck.texts.values() for pair in fill(text, values, is_deck=True)[1]]
+        is_cut = self._deck.cuts_numbers or any(map(_CALCULIX.search, self.arguments))
+        for text in self._deck.texts.values():
+            written += fill(text, values, is_deck=True, is_cut=is_cut)[1]
         return {**values, **dict(sorted(written, key=lambda pair: abs(pair[1] - float(values[pair[0]]))))}
 
     def _attempt(self, values: Values) -> Attempt:
         # A new name every time, so that a solver orphaned by a crash cannot write into a later run.
         raise_if_stopped()
-        parent, deck = Path(self.folder, self.runs), self._deck
-        parent.mkdir(parents=True, exist_ok=True)
-        run = Path(tempfile.mkdtemp(prefix=time.strftime("%Y%m%d-%H%M%S-"), dir=parent))
+        run = Path(self.folder, self.runs, time.strftime("%Y%m%d-%H%M%S-") + uuid.uuid4().hex[:12])
+        run.mkdir(parents=True)
+        deck = self._deck
         first = run / next(iter(deck.templates), "")
         values = {"run": str(run), "study": str(self.folder), "input": str(first), **values}
         deck.write(run, values)
         in_own_folder = bool(deck.templates or deck.files or self._output_files)
-        arguments = [self._program()]
+        arguments, left = [self._filled_copy(self._program(), run) or self._program()], []
         for argument in self.arguments[1:]:
             ours = Path(argument) in (*deck.templates, *deck.files, *map(Path, self._output_files))
             shared = in_own_folder and not ours and os.path.isfile(Path(self.folder, argument))
-            arguments.append(str(Path(self.folder, argument)) if shared else fill(argument, values, is_deck=False)[0])
+            plain = str(Path(self.folder, argument)) if shared else fill(argument, values, is_deck=False)[0]
+            arguments.append(self._filled_copy(argument, run) or plain)
+        decks = {name: (run / name).read_bytes() for name in self._output_files if Path(name) in deck.templates}
         try:
-            self._execute(arguments, run if in_own_folder else Path(self.folder), run)
-            readings, faults = self._read(run)
+            left = self._execute(arguments, run if in_own_folder else Path(self.folder), run)
+            readings, faults = self._read(run, decks)
         except (OSError, ValueError, SimulatorError) as error:
             readings, faults = {}, [str(error)]
+        faults += [f"it left {', '.join(left)} idle in the background"] if faults and left else []
         complaint = f"{'; '.join(faults)} (run folder: {run}){_last_words(run)}" if faults else None
-        return Attempt(run, arguments, readings, complaint, *(self._read_gradients(run) if readings else ()))
+        gradients, unread = self._read_gradients(run) if readings else ({}, None)
+        return Attempt(run, arguments, readings, complaint, gradients, unread, left)
+
+    def _filled_copy(self, argument: str, run: Path) -> str | None:
+        """What stands in for an argument that would lead to a template as the user wrote it."""
+        option, equals, name = argument.replace("{study}", str(self.folder)).rpartition("=")
+        if argument != self._program() and Path(name) in self._deck.templates:
+            return None
+        if place := self._deck.place_of(os.path.join(self.folder, option + equals + name)):
+            return str(run / place)
+        place = self._deck.place_of(os.path.join(self.folder, name))
+        return f"{option}={run / place}" if place else None
 
     def _read_gradients(self, run: Path) -> tuple[Any, Any]:
         """A gradient that cannot be read, as when an adjoint does not converge, loses only itself."""
@@ -213,41 +249,41 @@ class Command:
                 unread = f"A gradient could not be read, so that run counts by its value: {error} (run folder: {run})"
         return gradients, unread
 
-    def _read(self, run: Path) -> tuple[dict[Any, Reading], list[str]]:
+    def _read(self, run: Path, decks: Mapping[Any, bytes]) -> tuple[dict[Any, Reading], list[str]]:
         """The readings, which are none if all failed, and what went wrong."""
         readings, faults = {}, []
         for name, output in self._outputs.items():
             try:
+                if output.file in decks and Path(run, output.file or "").read_bytes() == decks[output.file]:
+                    raise ValueError(f"the solver left its input {output.file} as it was, so that holds no result")
+                if output.file and self._deck.is_for_dakota and output.begins_with(run, "fail"):
+                    raise ValueError(f"{output.file} begins with FAIL")
                 readings[name] = output.read(run)
             except (OSError, ValueError) as error:
                 readings[name] = Reading(math.nan, "")
                 faults.append(str(error) if name is None else f"the output {name!r}: {error}")
         return readings if len(faults) < len(readings) else {}, faults
 
-    def _execute(self, arguments: list[str], cwd: Path, run: Path) -> None:
+    def _execute(self, arguments: list[str], cwd: Path, run: Path) -> list[str]:
+        """Returns `Attempt.left`."""
         began = time.monotonic()
-        with (
-            (run / STDOUT).open("wb") as stdout,
-            (run / STDERR).open("wb") as stderr,
-            started(arguments, cwd=cwd, stdin=subprocess.DEVNULL, stdout=stdout, stderr=stderr) as process,
-        ):
-            while process.poll() is None:
-                raise_if_stopped()
-                if self.timeout and time.monotonic() - began > self.timeout:
-                    raise SimulatorError(f"the solver timed out after {self.timeout:g} s")
-                with contextlib.suppress(subprocess.TimeoutExpired):
-                    process.wait(0.1)
-        if process.returncode in _JOB_SIGNALS:
-            time.sleep(1)  # if the whole job got that signal, the study stops before this counts as a failed run
-        if process.returncode not in self.exit_codes:
+
+        def heed() -> None:
             raise_if_stopped()
-            raise SimulatorError(f"the solver exited with code {process.returncode}")
+            if self.timeout and time.monotonic() - began > self.timeout:
+                raise SimulatorError(f"the solver timed out after {self.timeout:g} s")
+
+        with (run / STDOUT).open("wb") as stdout, (run / STDERR).open("wb") as stderr:
+            code, left = execute(arguments, heed, cwd=cwd, stdin=subprocess.DEVNULL, stdout=stdout, stderr=stderr)
+        if code in _JOB_SIGNALS:
+            time.sleep(1)  # if the whole job got that signal, the study stops before this counts as a failed run
+        if code not in self.exit_codes:
+            raise_if_stopped()
+            raise SimulatorError(f"the solver exited with code {code}")
+        return left
 
     def _program(self) -> str:
-        name = self.arguments[0].replace("{study}", str(self.folder))
-        local = shutil.which(os.path.join(self.folder, name))
-        fallback = sys.executable if name in ("python", "python3") else name
-        return (local if os.path.dirname(name) else shutil.which(name) or local) or fallback
+        return program(self.arguments[0].replace("{study}", str(self.folder)), Path(self.folder))
 
     def _unused(self, names: set[str]) -> list[str]:
         texts = *self.arguments, *self._deck.texts.values()
@@ -269,30 +305,14 @@ class Command:
         sources = existing([self._program()], [folder]) | deck.sources() | set(filter(is_script, stated))
         included, mentioned = named_in(sources | stated, folder)
         settings = self.arguments, self._outputs, sorted(self.exit_codes), [*map(str, [*deck.templates, *deck.files])]
-        code = hashlib.sha256(
-            repr((settings, list(deck.texts.values()), *self._gradients.items())).encode()
-        ).hexdigest()[:16]
+        texts, names = list(deck.texts.values()), vars(self).get("_names", _OWN_PLACEHOLDERS)
+        # Version 0.2.0 gave these solvers other input, so the runs in its journals are checked. All others are taken.
+        is_mended = any(self._filled_copy(argument, folder) for argument in (self._program(), *self.arguments[1:]))
+        is_mended |= bool(deck.copied_templates) or any(has_shell_variable(t, names) for t in (*self.arguments, *texts))
+        parts = settings, texts, *self._gradients.items(), *["filled"] * is_mended
+        code = hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
         held = set(deck.templates.values()) - included if "_held_deck" in vars(self) else set()
         return Fingerprint(code, sources | included, stated | mentioned, held)
-
-
-def _words(line: str) -> list[str]:
-    """Split at spaces outside quotes. What only a shell could do is refused."""
-    bare = re.sub(r"""'[^']*'|"[^"]*"|\{[^{}]*\}""", "_", line.strip())
-    if found := re.search(r"[|&;<>`$*\n]|(?<!\S)~|^\w+=", bare):
-        raise ValueError(
-            f"the command has {found[0]!r}, which needs a shell, and none is involved. Standard output is read as it "
-            'is. For a shell, write ["sh", "-c", "your line"]'
-        )
-    if "\N{NO-BREAK SPACE}" in bare:
-        raise ValueError("the command has a non-breaking space. Type a plain one in its place")
-    lexer = shlex.shlex(line, posix=True)
-    lexer.whitespace_split, lexer.commenters = True, ""
-    lexer.escape = "" if os.name == "nt" else lexer.escape
-    try:
-        return list(lexer)
-    except ValueError:
-        raise ValueError(f"the command {line!r} has a quote that is not closed") from None
 
 
 def values_of(*arguments: Any) -> dict[str, float | int]:
@@ -300,7 +320,7 @@ def values_of(*arguments: Any) -> dict[str, float | int]:
     *seed, x = arguments
     items = x.items() if isinstance(x, Mapping) else enumerate(x)
     values = {
-        element: float(number)
+        element: Whole(number) if isinstance(number, np.integer) else float(number)
         for name, value in items
         for element, number in zip(elements(str(name), np.shape(value)), np.ravel(value), strict=True)
     }

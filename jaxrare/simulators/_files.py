@@ -1,6 +1,8 @@
 """The files that a model reads, as far as its text names them."""
 
+import contextlib
 import hashlib
+import itertools
 import os
 import re
 from collections.abc import Iterable, Iterator
@@ -8,10 +10,11 @@ from pathlib import Path
 
 from jaxrare.io._text import decode
 
-_SCRIPTS = ".py", ".sh", ".bash", ".bat", ".pl", ".rb", ".tcl", ".jl", ".m", ".r", ".js", ".lua"
+_SCRIPTS = ".py", ".sh", ".bash", ".bat", ".pl", ".rb", ".tcl", ".jl", ".m", ".r", ".js", ".lua", ".cmd", ".ps1"
 _INCLUDE = re.compile(r"^[ \t]*[.*#/$`]?(?:include|inc|lib|input|source)\b.*", re.IGNORECASE | re.MULTILINE)
 _SEARCHED = 200_000  # characters of a file in which any word may name a file. Beyond them only includes do
 _LARGEST = 2**28  # bytes of a file whose content is read
+_PIECE = 2**22  # characters that are in memory at once
 
 
 def file_digest(path: Path) -> str:
@@ -22,6 +25,15 @@ def file_digest(path: Path) -> str:
             return hashlib.file_digest(file, "sha256").hexdigest()[:16]
     except OSError:
         return "unreadable"
+
+
+def pieces(path: Path) -> Iterator[str]:
+    """A file's text, some megabytes of whole lines at a time."""
+    with path.open("rb") as binary:
+        is_wide = (encoding := decode(binary.read(4096))[1]).startswith(("utf-16", "utf-32"))
+    with path.open(encoding=encoding if is_wide else "latin-1", errors="replace", newline="") as file:
+        while text := file.read(_PIECE) + file.readline():
+            yield text if is_wide else decode(text.encode("latin-1"))[0]
 
 
 def is_script(path: Path) -> bool:
@@ -39,26 +51,23 @@ def named_in(roots: Iterable[Path], folder: Path) -> tuple[set[Path], set[Path]]
     waiting, mentioned = list(roots), set()
     while waiting:
         path = waiting.pop()
-        text, folders = _text_of(path), (folder, path.parent)
-        words = set(_words(text[:_SEARCHED], folder))
+        texts, folders = text_of(path), (folder, path.parent)
+        words = set(_words((first := next(texts, ""))[:_SEARCHED], folder))
         modules = {word.replace(".", "/") + path.suffix for word in words} if is_script(path) else set()
         mentioned |= (named := existing(words | modules, folders))
-        includes = existing(set(_words("\n".join(_INCLUDE.findall(text)), folder)), folders)
+        lines = [line for text in itertools.chain([first], texts) for line in _INCLUDE.findall(text)]
+        includes = existing(set(_words("\n".join(lines), folder)), folders)
         new = {*includes, *filter(is_script, named)} - included
         included |= new
         waiting += new
     return included, mentioned - included
 
 
-def _text_of(path: Path) -> str:
-    """Nothing for a binary file."""
-    try:
-        with path.open("rb") as file:
-            if "\0" in decode(head := file.read(4096))[0]:
-                return ""
-            return decode(head + file.read(_LARGEST))[0]
-    except OSError:
-        return ""
+def text_of(path: Path) -> Iterator[str]:
+    """In `pieces`, and none for a binary file."""
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        if "\0" not in decode(file.read(4096))[0]:
+            yield from itertools.islice(pieces(path), _LARGEST // _PIECE)
 
 
 def _words(text: str, folder: Path) -> Iterator[str]:

@@ -1,15 +1,18 @@
 """A number out of a solver's output: read right, or refused."""
 
+import itertools
 import math
 import re
-from collections.abc import Mapping
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxrare._core.settings import require_choice
-from jaxrare.io._text import EXPONENT, NUMBER, decode, parse_number, plain_minus
+from jaxrare.io._text import EXPONENT, NUMBER, parse_number, plain_minus
 from jaxrare.problem._outputs import MAX_OUTPUTS
+from jaxrare.simulators._files import pieces
 
 TAKES = "last", "first", "min", "max", "max-abs"
 STDOUT, STDERR = "stdout.txt", "stderr.txt"
@@ -50,6 +53,10 @@ _NO_VALUE_BEFORE = re.compile(rf"[=:]\s*(?:\*{{3}}|{_NO_VALUE})")
 _NO_VALUE_AFTER = re.compile(rf"\*{{3}}|{_NO_VALUE}|\b(?i:fail(?:ed|ure)?|error|abort(?:ed)?|diverged)\b")
 _DECIMAL_COMMA = re.compile(r"(?<![^\s;])[-+]?\d+,\d[^\s,;]*(?![^\s;])")
 _CUT_SHORT = re.compile(rf"{EXPONENT}|[edq][ ]\d\d|\.\d|{_SCALE}", _FLAGS)
+_FAR_REACHING = re.compile(r"\(\?[a-z]*s|\\[AZz]|(?:\\[DW]|\)|\[(?:\^|[^]]*\\[sSDWn])[^]]*\])[*+{]")
+"""In a pattern: what may match any number of lines, or looks for an end of the whole text."""
+_OVERLAP = 2**16  # characters
+_IN_A_WORD = re.compile(r"(?<=\w)\w")
 
 
 class Reading(NamedTuple):
@@ -67,7 +74,7 @@ class Output:
     take: str | None = None
 
     def __post_init__(self) -> None:
-        if self.file and (Path(self.file).is_absolute() or ".." in Path(self.file).parts):
+        if self.file and (Path(self.file).anchor or ".." in Path(self.file).parts):
             raise ValueError("output must be a name inside the run's folder, or concurrent runs would share it")
         if self.take is not None:
             require_choice("take", self.take, *TAKES)
@@ -78,37 +85,61 @@ class Output:
             raise ValueError(f"pattern is not a regular expression: {error}") from None
 
     def read(self, run: Path) -> Reading:
-        return self.find(self._text(run))
+        return self._find(lambda: self._pieces(run))
+
+    def find(self, text: str) -> Reading:
+        return self._find(lambda: [_plain(text)])
 
     def read_all(self, run: Path) -> list[float]:
         """Each match of the pattern, or without one a file that holds nothing but numbers."""
-        text = re.sub("\r\n?", "\n", plain_minus(_COLOURS.sub("", self._text(run))))
+        texts = map(_plain_ends, self._pieces(run))
         if self.pattern:
-            return [_group_of(match).value for match in re.finditer(self.pattern, text, re.MULTILINE)]
+            return [_group_of(match).value for match in _matches(self.pattern, texts)]
+        text = "".join(texts)
         if "." not in text and (words := _DECIMAL_COMMA.findall(text)) and re.search(r"[\s;]", text.strip()):
             raise ValueError(f"{words[0]!r} seems to have a decimal comma. Have the solver write decimal points")
         return [parse_number(word) for word in re.split(r"[\s,;]+", text.strip()) if word]
 
-    def _text(self, run: Path) -> str:
+    def begins_with(self, run: Path, word: str) -> bool:
+        return next(self._pieces(run), "").lstrip()[: len(word)].lower() == word
+
+    def _pieces(self, run: Path) -> Iterator[str]:
         try:
-            return decode((run / (self.file or STDOUT)).read_bytes())[0]
+            yield from map(_plain, pieces(run / (self.file or STDOUT)))
         except FileNotFoundError:
             raise ValueError(f"the solver wrote no {self.file}") from None
 
-    def find(self, text: str) -> Reading:
-        text = plain_minus(_COLOURS.sub("", text))
-        return self._by_pattern(text, self.pattern) if self.pattern else self._on_last_line(text)
+    def _find(self, texts: Callable[[], Iterable[str]]) -> Reading:
+        if not self.pattern:
+            return self._on_last_line(texts())
+        for form in str, _plain_ends:
+            matches = _matches(self.pattern, map(form, texts()))
+            if first := next(matches, None):
+                return self._among(first, matches)
+        raise ValueError(f"nothing in the solver's output matches the pattern {self.pattern!r}")
 
-    def _by_pattern(self, text: str, pattern: str) -> Reading:
-        matches = list(re.finditer(pattern, text, re.MULTILINE))
-        matches = matches or list(re.finditer(pattern, re.sub("\r\n?", "\n", text), re.MULTILINE))
-        if not matches:
-            raise ValueError(f"nothing in the solver's output matches the pattern {pattern!r}")
-        return self._best([_group_of(match) for match in self._eligible(matches)])
+    def _among(self, first: re.Match[str], others: Iterator[re.Match[str]]) -> Reading:
+        lines: dict[bool, str] = {}
 
-    def _on_last_line(self, text: str) -> Reading:
+        def noted(match: re.Match[str]) -> re.Match[str]:
+            edges = {match.start(), match.end()} - {*match.span(1)}
+            if (is_part := any(_IN_A_WORD.match(match.string, edge) for edge in edges)) not in lines:
+                lines[is_part] = _line_of(match.string, match.end()).strip()[:200]
+            return match
+
+        reading = self._best(map(_group_of, self._eligible(map(noted, itertools.chain([first], others)))))
+        if len(lines) < 2:
+            return reading
+        return reading._replace(
+            warning=f"The pattern matches the line {lines[False]!r} of the solver's output, and also part of a longer "
+            rf"word in {lines[True]!r}. If that is another quantity, put \b at the pattern's end or start"
+        )
+
+    def _on_last_line(self, texts: Iterable[str]) -> Reading:
         """Earlier lines are never searched: a number there is more likely a count than the result."""
-        line = (text.strip().splitlines() or [""])[-1].strip()
+        line = ""
+        for text in texts:
+            line = (text.rstrip().rpartition("\n")[2].splitlines() or [line])[-1].strip()
         values = _NOT_VALUES.sub(" ", line)
         tokens, shown = list(_TOKEN.finditer(values)), repr(line[-120:])
         if not tokens or _NO_VALUE_BEFORE.search(values) or _NO_VALUE_AFTER.search(values, tokens[-1].end()):
@@ -128,14 +159,40 @@ class Output:
             f'{tokens[-1][0]}, was taken. Set a pattern, or take = "last" if that is right'
         )
 
-    def _eligible(self, matches: list[re.Match[str]]) -> list[re.Match[str]]:
-        return {"last": matches[-1:], "first": matches[:1]}.get(self.take or "last", matches)
+    def _eligible(self, matches: Iterable[re.Match[str]]) -> Iterable[re.Match[str]]:
+        if self.take == "first":
+            return itertools.islice(matches, 1)
+        return deque(matches, maxlen=1) if self.take in (None, "last") else matches
 
-    def _best(self, readings: list[Reading]) -> Reading:
+    def _best(self, readings: Iterable[Reading]) -> Reading:
+        """One that is not finite goes before any other."""
         if self.take == "max-abs":
-            readings = [reading._replace(value=abs(reading.value)) for reading in readings]
-        failed = [reading for reading in readings if not math.isfinite(reading.value)]
-        return failed[0] if failed else (min if self.take == "min" else max)(readings, key=lambda item: item.value)
+            readings = (reading._replace(value=abs(reading.value)) for reading in readings)
+        sign = -1 if self.take == "min" else 1
+        return max(readings, key=lambda item: sign * item.value if math.isfinite(item.value) else math.inf)
+
+
+def _plain(text: str) -> str:
+    return plain_minus(_COLOURS.sub("", text))
+
+
+def _plain_ends(text: str) -> str:
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _matches(pattern: str, texts: Iterable[str]) -> Iterator[re.Match[str]]:
+    """Those in the joined text. One near the end of a piece waits for the next, in which it may go on."""
+    regex, text, start = re.compile(pattern, re.MULTILINE), "", 0
+    for piece in ["".join(texts)] if _FAR_REACHING.search(pattern) else texts:
+        safe = len(text) - _OVERLAP
+        for match in regex.finditer(text, start):
+            if match.end() >= safe:
+                safe = min(safe, match.start())
+                break
+            yield match
+        kept = max((start := max(start, safe)) - _OVERLAP, 0)
+        text, start = text[kept:] + piece, start - kept
+    yield from regex.finditer(text, start)
 
 
 def named(outputs: Any) -> dict[Any, Output]:
@@ -164,9 +221,13 @@ def _stands_alone(token: re.Match[str]) -> bool:
     return not (has_comma or _BAD_START.search(before[-20:]) or _BAD_END.match(after))
 
 
+def _line_of(text: str, end: int) -> str:
+    return text[text.rfind("\n", 0, end) + 1 : end] + text[end : end + 200].partition("\n")[0].rstrip()
+
+
 def _group_of(match: re.Match[str]) -> Reading:
     text, (start, end) = match.string, match.span(1) if match[1] is not None else match.span()
-    line = text[text.rfind("\n", 0, end) + 1 : end] + text[end : end + 200].partition("\n")[0].rstrip()
+    line = _line_of(text, end)
     try:
         value = parse_number(match[1] or "")
     except ValueError as error:

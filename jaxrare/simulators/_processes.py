@@ -13,34 +13,71 @@ import sys
 import threading
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Collection
 from typing import IO, Any
 
 import psutil
 
 _GRACE_SECONDS = 3
+_BUSY = 0.1  # of a core
 _MARK = "JAXRARE_RUN"
 _lock = threading.Lock()
 
 
-@contextlib.contextmanager
-def started(arguments: list[str], **options: Any) -> Iterator[subprocess.Popen[bytes]]:
-    """Start a program. If it still runs when the block is left, or when this process dies, its tree is ended."""
-    mark = uuid.uuid4().hex
+def execute(arguments: list[str], heed: Callable[[], None], **options: Any) -> tuple[int, list[str]]:
+    """Run a program, and wait for it and for what it leaves working in the background.
+
+    ``heed`` is called all the while, and may raise. However this ends, and also if this process dies, the program's
+    tree is ended. Returns the exit code, and the names of the processes that were left idle.
+    """
+    mark, older = uuid.uuid4().hex, set(psutil.pids())
     _tell_guardian(f"{mark} 0")
-    process = subprocess.Popen(arguments, env=os.environ | {_MARK: mark}, start_new_session=True, **options)
+    with _lock:  # a script that was just written cannot start while another thread's fork still holds it open
+        process = subprocess.Popen(arguments, env=os.environ | {_MARK: mark}, **_apart(), **options)
+    solver, left = {mark: process.pid}, None
     try:
         _tell_guardian(f"{mark} {process.pid}")
-        yield process
+        while process.poll() is None:
+            heed()
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                process.wait(0.1)
+        left = _left_idle(solver, older, heed)
+        return process.returncode, left
     finally:
-        if process.poll() is None:
-            _end({mark: process.pid})
+        if left != []:
+            _end(solver)
+            process.kill()
             process.wait()
         _tell_guardian(mark)
 
 
+def _apart(flags: int = 0) -> dict[str, Any]:
+    """Out of the reach of the terminal's Ctrl-C. Windows has no sessions, and would ignore that option."""
+    if sys.platform == "win32":
+        return {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP | flags}
+    return {"start_new_session": True}
+
+
+def _left_idle(solver: dict[str, int], older: Collection[int], heed: Callable[[], None]) -> list[str]:
+    """A daemon would never end, so the wait is only for processes that use the processor."""
+    used: dict[psutil.Process, float] = {}
+    names, since, before = {}, time.monotonic(), 0.0
+    # Twice, since a process may start another and end while the list is read.
+    while members := _members(solver, older) or _members(solver, older):
+        heed()
+        for process in members:
+            with contextlib.suppress(psutil.Error):
+                used[process], names[process] = sum(process.cpu_times()[:4]), process.name()
+        if sum(used.values()) - before > _BUSY * _GRACE_SECONDS:
+            since, before = time.monotonic(), sum(used.values())
+        elif time.monotonic() - since > _GRACE_SECONDS:
+            return sorted({names.get(process, "?") for process in members})
+        time.sleep(0.1)
+    return []
+
+
 def _end(solvers: dict[str, int]) -> None:
-    """SIGTERM first, so that a solver can give back its licence."""
+    """SIGTERM first, so that a solver can give back its licence. Windows has only the hard way."""
     members = _members(solvers)
     # Parents first: a wrapper whose child has already ended may exit before it sees the signal, and never tidy up.
     for process in sorted(members, key=_birth):
@@ -54,15 +91,16 @@ def _end(solvers: dict[str, int]) -> None:
             process.kill()
 
 
-def _members(solvers: dict[str, int]) -> set[psutil.Process]:
+def _members(solvers: dict[str, int], older: Collection[int] = ()) -> set[psutil.Process]:
     """A process can leave its parent, its session or its environment behind, but hardly all three."""
     found, leaders = set(), set(solvers.values()) - {0}
     for pid in psutil.pids():
         with contextlib.suppress(psutil.Error, OSError):
-            process, session = psutil.Process(pid), os.getsid(pid) if hasattr(os, "getsid") else pid
-            if session in leaders or process.environ().get(_MARK) in solvers:
-                found |= {process, *process.children(recursive=True)}
-    return found
+            # On Windows a number alone proves nothing: that of a process which has ended is soon given to another.
+            in_session = hasattr(os, "getsid") and os.getsid(pid) in leaders
+            if in_session or (pid not in older and psutil.Process(pid).environ().get(_MARK) in solvers):
+                found |= {process := psutil.Process(pid), *process.children(recursive=True)}
+    return set(filter(_is_alive, found))
 
 
 def _birth(process: psutil.Process) -> tuple[float, int]:
@@ -90,7 +128,8 @@ def _tell_guardian(line: str) -> None:
 @functools.cache
 def _guardian(_owner: int) -> IO[bytes]:
     streams: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    process = subprocess.Popen([sys.executable, "-P", __file__], bufsize=0, start_new_session=True, **streams)
+    apart = _apart(getattr(subprocess, "CREATE_NO_WINDOW", 0))  # or closing the console would end it too
+    process = subprocess.Popen([sys.executable, "-P", __file__], bufsize=0, **apart, **streams)
     atexit.register(_dismiss, process)
     return process.stdin  # type: ignore[return-value]
 
