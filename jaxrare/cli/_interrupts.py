@@ -14,12 +14,12 @@ _GRACE_SECONDS = 2
 
 @contextlib.contextmanager
 def prompt_interrupts(farewell: str, exit_code: int) -> Iterator[None]:
-    """SIGINT, SIGTERM and SIGHUP raise `KeyboardInterrupt`, unless they are ignored (nohup).
+    """SIGINT, SIGTERM, SIGHUP and Windows' Ctrl-Break raise `KeyboardInterrupt`, unless they are ignored (nohup).
 
     Python cannot raise while JAX compiles, which may take a minute. No batch is running then and
     the journal is on disk, so a watching thread ends the process instead.
     """
-    numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
     before = {n: old for n in numbers if (old := signal.getsignal(n)) in (signal.SIG_DFL, signal.default_int_handler)}
     heeded, (reader, writer) = threading.Event(), socket.socketpair()
 

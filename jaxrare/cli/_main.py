@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import os
 import sys
 import warnings
@@ -60,7 +61,7 @@ def _parser() -> argparse.ArgumentParser:
     init = command("init", "write a commented study that runs, and its model")
     init.add_argument("path", nargs="?", type=Path, default=Path("study.toml"), help="a .toml file, or a folder")
     init.add_argument("--solver", choices=SOLVERS, default=SOLVERS[0], help="by default a stand-in written in Python")
-    command("check", "list the inputs, make one nominal run, and show what goes in and what is read", study=True)
+    command("check", "list the inputs, show one nominal run, and see that each input moves the output", study=True)
     run = command("run", "run a study, or resume it from its journal", study=True, reports=True)
     run.add_argument("--verify", type=int, metavar="N", help="then check and correct the answer with N fresh runs")
     optimise = command("optimise", "find the best design, or resume that from its journal", study=True, reports=True)
@@ -113,8 +114,16 @@ def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> 
         print(f"jaxrare: warning: {message}", file=sys.stderr)
 
 
+def _print_any_name(command: str) -> None:
+    """A code page lacks most letters. A report escapes those, and a table is in UTF-8 as it is in a file."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        is_table = command in ("ask", "runs") and not sys.stdout.isatty()
+        sys.stdout.reconfigure(encoding="utf-8" if is_table else None, errors="backslashreplace")
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
+    _print_any_name(arguments.command)
     farewell = "\njaxrare: interrupted. The finished runs are in the journal, and the same command resumes"
     try:
         if arguments.command == "init":

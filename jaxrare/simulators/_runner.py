@@ -2,17 +2,21 @@
 
 import asyncio
 import contextlib
+import queue
+import sys
 import time
 import traceback
 import uuid
-from collections.abc import Callable, Iterable
-from concurrent.futures import BrokenExecutor, CancelledError, Future, as_completed
-from dataclasses import dataclass
+import warnings
+from collections.abc import Callable, Collection, Iterable, Iterator
+from concurrent.futures import BrokenExecutor, CancelledError, Future
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxrare._core.numerics import is_single_precision
 from jaxrare.io._journal import Point, Run
 from jaxrare.problem._layout import Layout
 from jaxrare.problem._problem import Problem
@@ -30,6 +34,26 @@ def params_of(problem: Problem) -> tuple[Any, ...]:
     return () if problem.params is None else (jax.device_get(problem.params),)
 
 
+class _DoublePrecision:
+    """Unpickling it switches a worker to float64."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _use_double_precision, ()
+
+
+def _use_double_precision() -> _DoublePrecision:
+    if is_single_precision():
+        jax.config.update("jax_enable_x64", True)
+        script = vars(sys.modules["__main__"])  # which a spawned process has run already
+        if early := [name for name, x in script.items() if isinstance(x, jax.Array) and x.dtype == np.float32]:
+            warnings.warn(
+                f'A worker made {early} in float32. Put jax.config.update("jax_enable_x64", True) at the top of the '
+                'script, outside if __name__ == "__main__"',
+                stacklevel=1,
+            )
+    return _DoublePrecision()  # Dask's scheduler pickles it again
+
+
 @dataclass(frozen=True)
 class Call:
     """What a worker runs. It is picklable if the function is."""
@@ -41,12 +65,19 @@ class Call:
     by_name: bool = False
     slopes: Layout | None = None
     """If the function returns a gradient too, the inputs that this is in."""
+    is_double: bool = field(default_factory=lambda: not is_single_precision())
+    """Whether the study runs in float64. Another process or thread does not inherit that."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The precision goes first, since unpickling the function makes its arrays and imports its module."""
+        return {"_precision": _DoublePrecision() if self.is_double else None, **vars(self)}
 
     def __call__(self, points: list[Point], batch: str | None = None) -> list[Run]:
         began, token = time.monotonic(), current_batch.set(batch)
         try:
             is_plain_command = isinstance(self.fn, Command) and type(self.fn).__call__ is Command.__call__
-            runs = [self._solve(points[0])] if is_plain_command and not self.batched else self._call(points)
+            with jax.enable_x64(True) if self.is_double else contextlib.nullcontext():
+                runs = [self._solve(points[0])] if is_plain_command and not self.batched else self._call(points)
         except Stopped:
             return []
         finally:
@@ -154,6 +185,19 @@ def _run_on_dask(client: Any, jobs: list[Job], record: Record) -> None:
         raise BrokenExecutor(f"Dask could not finish a run: {cause}") from None
 
 
+def _as_completed(futures: Collection[Future[list[Run]]]) -> Iterator[Future[list[Run]]]:
+    """On Windows, Ctrl-C does not break a wait that has no time limit."""
+    done: queue.SimpleQueue[Future[list[Run]]] = queue.SimpleQueue()
+    for future in futures:
+        future.add_done_callback(done.put)
+    for _ in futures:
+        while True:
+            with contextlib.suppress(queue.Empty):
+                future = done.get(timeout=0.2)
+                break
+        yield future
+
+
 def _run_concurrently(
     submit: Callable[..., Any],
     jobs: list[Job],
@@ -163,10 +207,10 @@ def _run_concurrently(
     batch = uuid.uuid4().hex
     waiting: set[Future[list[Run]]] = set()
 
-    def collect(futures: Iterable[Future[list[Run]]], stopping: bool = False) -> BaseException | None:
+    def collect(futures: Collection[Future[list[Run]]], stopping: bool = False) -> BaseException | None:
         """An exception here is the executor's, not the model's. It waits until the other runs are safe."""
         first = None
-        for future in as_completed(futures):
+        for future in _as_completed(futures):
             trouble = CancelledError() if future.cancelled() else future.exception()
             first = first or trouble
             runs = [run for run in ([] if trouble else future.result()) if not (stopping and run.error)]
