@@ -1,8 +1,10 @@
-"""``jaxrare check``: one run at the inputs' medians, shown."""
+"""``jaxrare check``: one run at the inputs' medians, shown, and more to see that each input matters."""
 
+import contextlib
 import shlex
+import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,15 +12,22 @@ import numpy as np
 from jaxrare._engine.validation import Goal
 from jaxrare.cli._design_file import DesignFile
 from jaxrare.cli._study_file import StudyFile
+from jaxrare.inputs import InputMap
 from jaxrare.inputs._build import map_of
 from jaxrare.io._journal import Point, Run
 from jaxrare.io._text import decode
 from jaxrare.simulators._command import Attempt, Command, values_of
+from jaxrare.simulators._errors import SetupError
 from jaxrare.simulators._returned import read
-from jaxrare.simulators._runner import Call
+from jaxrare.simulators._runner import Call, run_all
 from jaxrare.simulators._wiring import complaints
 
 _MOST_LINES, _MOST_SLOPES = 40, 8
+_MOVES = (0, 2), (0, -4.75), (0, 4.75), (2, -4.75), (2, 4.75), (-2, -4.75), (-2, 4.75)
+"""The normal scores of the other inputs and of the one that is tried. It may act only in a tail, or with others."""
+_BEYOND = (0, -30), (0, 30)
+"""These tell an input that the model never reads from one that does nothing in its range."""
+_SLOW_SECONDS = 5
 
 
 class Findings(NamedTuple):
@@ -30,7 +39,8 @@ class Findings(NamedTuple):
 
 
 def nominal_run(file: StudyFile, model: Any, executor: Any) -> Findings:
-    """The run is not put in the journal, where it would change the course of the study."""
+    """No run is put in the journal, where it would change the course of the study."""
+    model = model._for_a_study() if isinstance(model, Command) else model
     problem = file.problem(model)
     inputs = map_of(problem)
     found = list(complaints(model, problem, inputs)) if isinstance(model, Command) else []
@@ -56,7 +66,24 @@ def nominal_run(file: StudyFile, model: Any, executor: Any) -> Findings:
         rows.append(("output", repr(run.y)))
     rows += _gradients(run, file.columns)
     found += [run.complaint] if run.complaint else []
-    rows.append(("time", f"{time.monotonic() - began:.3g} s"))
+    rows.append(("time", f"{(seconds := time.monotonic() - began):.3g} s"))
+    if run.worked:
+        unused = model._unused(set(file.columns)) if isinstance(model, Command) else ()
+        moves = _Moves(call, executor, inputs, run)
+        if seconds > _SLOW_SECONDS:
+            print(f"The nominal run gave {run.y}. Now each input is moved. Ctrl-C skips that", file=sys.stderr)
+        try:
+            idle = {name: span for name, span in moves.spans(unused).items() if not moves.act(span, _MOVES)}
+            dead = [name for name, span in idle.items() if not moves.act(span, _BEYOND)]
+            rows += [("no effect", f"{name} acts only far beyond its range") for name in idle if name not in dead]
+            if dead:
+                found.append(
+                    f"The output never moved with {dead}, which went far into both tails. See that the model reads "
+                    "each, and that the output is new and has enough digits"
+                )
+            rows.append(("moves", f"{moves.count} more runs, to see that each input moves the output"))
+        except KeyboardInterrupt:
+            rows.append(("moves", "interrupted, so it is not known whether each input moves the output"))
     rows += file.in_words() if isinstance(file, DesignFile) else [("event", _event_in_words(file))]
     if file.level_name in ("threshold", "event") and all(_is_in_the_event(goal, y) for goal in file.goals):
         nominal = ", ".join(f"{value:.6g}" for value in np.ravel(y))
@@ -64,6 +91,49 @@ def nominal_run(file: StudyFile, model: Any, executor: Any) -> Findings:
     return Findings(
         rows, found, run.warning, run.error or (None if np.isfinite(y).all() else f"the model gave {run.y}")
     )
+
+
+class _Moves:
+    """Runs that differ in one input. An input that acts costs one."""
+
+    def __init__(self, call: Call, executor: Any, inputs: InputMap, nominal: Run) -> None:
+        self._call, self._executor, self._seed = call, executor, nominal.point.seed
+        self._outputs: dict[Any, str | None] = {nominal.point.x: repr(nominal.y)}
+        scores = np.array([(base, own, 0.7 * own) for base, own in _MOVES + _BEYOND])
+        points = np.array(inputs._at_scores(scores.ravel()), float).reshape(*scores.shape, -1)
+        points[scores == 0] = nominal.point.x
+        self._points = dict(zip(_MOVES + _BEYOND, np.where(np.isfinite(points), points, nominal.point.x), strict=True))
+
+    @property
+    def count(self) -> int:
+        return len(self._outputs) - 1
+
+    def spans(self, unused: Collection[str]) -> dict[str, slice]:
+        """Of the inputs that vary, and that the model is given."""
+        layout, varies = self._call.layout, np.ptp(np.concatenate([self._points[move] for move in _MOVES]), axis=0) > 0
+        return {
+            name: span
+            for name, span in zip(layout.keys, layout.spans, strict=True)
+            if varies[span].any() and not set(layout.labels[span]) <= set(unused)
+        }
+
+    def act(self, span: slice, moves: Iterable[tuple[int, float]]) -> bool:
+        for base, far, nearer in (self._points[move] for move in moves):
+            moved = base.copy()
+            moved[span] = far[span]
+            moved[span][1::2] = nearer[span][1::2]  # an output may depend only on the differences within an array
+            if len({self._output(moved), self._output(base)} - {None}) > 1:
+                return True
+        return False
+
+    def _output(self, x: np.ndarray) -> str | None:
+        """As text, in which NaN equals NaN. None if a format has no room for the point."""
+        if (key := tuple(x.tolist())) not in self._outputs:
+            runs: list[Run] = []
+            with contextlib.suppress(SetupError):
+                run_all(self._call, self._executor, [Point(key, self._seed)], runs.append)
+            self._outputs[key] = repr(runs[0].y) if runs else None
+        return self._outputs[key]
 
 
 def _gradients(run: Run, columns: tuple[str, ...]) -> Iterator[tuple[str, str]]:
