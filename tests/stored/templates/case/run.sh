@@ -1,0 +1,3 @@
+echo 7
+echo {a} | grep -v a
+true
