@@ -16,6 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.scipy.stats import norm
 
 from jaxrare._core.compilation import compiled_with
+from jaxrare._core.no_derivative import refusing_derivative, with_nan_derivative
 from jaxrare._engine.drivers import in_turn
 from jaxrare._engine.model import TracedModel
 from jaxrare.inputs import InputMap
@@ -23,36 +24,35 @@ from jaxrare.methods._base import Method, Outcome
 from jaxrare.methods._boundary import find_boundary, physical_gradients
 from jaxrare.problem._task import Task
 
-Causes = tuple[Array, InputMap, tuple[TracedModel, Any]]
+Causes = tuple[Array, InputMap, tuple[TracedModel | None, Any]]
 """The level, the inputs, and the model with a system's thresholds, which act as shifts of its outputs."""
 
 
 def differentiable(method: Method, task: Task, model: TracedModel, outcome: Outcome) -> Outcome:
     """The same outcome, with derivatives. The interval moves with the estimate."""
-    causes = task.level, task.inputs, (model, task.system and task.system.thresholds)
     lacking = "" if method._differentiable and outcome.evidence is not None else type(method).__name__
-    change = _zero(lacking, causes, lax.stop_gradient(task), outcome.evidence)
+    change = change_of(task, model, outcome.evidence, lacking)
     details = dict(outcome.details)
     if "reliability_index" in details:
         details["reliability_index"] -= change / jnp.maximum(norm.pdf(details["reliability_index"]), 1e-30)
-    modes = jax.tree.map(lambda figure: figure + _unknown(change), outcome.modes)
+    modes = jax.tree.map(lambda figure: figure + with_nan_derivative(change), outcome.modes)
     return outcome._replace(
         estimate=outcome.estimate + change, interval=outcome.interval + change, details=details, modes=modes
     )
 
 
-@jax.custom_jvp
-def _unknown(zero: Array) -> Array:
-    """0, with a derivative of NaN: for a figure that moves, and has no rule."""
-    return zero
+def change_of(task: Task, model: TracedModel | None, evidence: Any, lacking: str = "") -> Array:
+    """0, with the derivative of the task's answer. ``lacking`` names a method that has no rule.
 
-
-_unknown.defjvps(lambda tangent, *_: jnp.nan * tangent)
+    Without a model, only the level and a system's thresholds may move, and a system's weighted runs must hold
+    their modes' values in place of their points.
+    """
+    causes = task.level, task.inputs, (model, task.system and task.system.thresholds)
+    return _zero(lacking, causes, *lax.stop_gradient((task, evidence)))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _zero(lacking: str, causes: Causes, task: Task, evidence: Any) -> Array:
-    """``lacking`` names a method that has no rule, and is empty for the others."""
     return jnp.zeros_like(causes[0])
 
 
@@ -67,25 +67,11 @@ def _(lacking: str, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tupl
         raise NotImplementedError("the estimate of a StochasticProblem has no derivative rule")
     changes = jax.tree.leaves(tangents[0], is_leaf=lambda leaf: isinstance(leaf, SymbolicZero))
     moved = tuple(not isinstance(change, SymbolicZero) for change in changes)
-    causes = jax.tree.map(lambda leaf: _first_order_only(leaf) if _is_real(leaf) else leaf, causes)
+    causes = refusing_derivative("an estimate has first derivatives only", causes)
     slopes = in_turn(partial(_slopes, moved))(causes, task, evidence)
     moving = (change for change, flag in zip(changes, moved, strict=True) if flag)
     zero = jnp.zeros_like(task.level)
     return zero, sum((jnp.sum(slope * change) for slope, change in zip(slopes, moving, strict=True)), start=zero)
-
-
-def _is_real(leaf: Any) -> bool:
-    return jnp.issubdtype(jax.typeof(leaf).dtype, jnp.floating)
-
-
-@jax.custom_jvp
-def _first_order_only(value: Array) -> Array:
-    return value
-
-
-@_first_order_only.defjvp
-def _(primals: Any, tangents: Any) -> Any:
-    raise NotImplementedError("an estimate has first derivatives only")
 
 
 @compiled_with(static="moved")
@@ -110,9 +96,10 @@ def _slopes(moved: tuple[bool, ...], causes: Causes, task: Task, evidence: Any) 
         except ValueError:  # a model with a while loop has forward derivatives only
             return jax.jacfwd(of_values)(values)
 
-    def margins(inputs: InputMap, cause: tuple[TracedModel, Any], u: Array) -> Array:
+    def margins(inputs: InputMap, cause: tuple[TracedModel | None, Any], u: Array) -> Array:
         model, thresholds = cause
-        values = model.at(replace(task, inputs=inputs), u)[0]
+        recorded = u if boundary.runs is None else jnp.zeros(())  # a surrogate needs only the change in its runs
+        values = recorded if model is None else model.at(replace(task, inputs=inputs), u)[0]
         return values if task.system is None else values - task.system.signs * thresholds
 
     def mean_output(_: Array, inputs: InputMap, model: Any) -> Array:

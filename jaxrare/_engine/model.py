@@ -1,6 +1,6 @@
 """A JAX model, traced once a question, and its evaluation on a batch."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -55,6 +55,15 @@ class TracedModel:
                 "JAX cannot trace this model: it uses NumPy, math, Python's if, or something outside Python on "
                 "its inputs. Write it with jax.numpy, or wrap it: Problem(jaxrare.BlackBox(model), ...)"
             ) from error
+
+    def reading(self, reader: Reader, size: int) -> "TracedModel":
+        """The same model of ``size`` inputs, for a question that reads something else from its outputs."""
+
+        def call(x: Array, params: list[Array]) -> tuple[Array, Array]:
+            outputs = self.program((), x, params)[1]
+            return as_float(reader(Columns(self.names or (), outputs))), outputs
+
+        return replace(self, program=Program.trace(call, as_float(np.zeros(size)), self.params))
 
     def at(self, task: Task, u: Array, run: Array | int = 0) -> tuple[Array, Any]:
         """At one point of standard space: what the question reads, in the lower tail, and all the outputs.

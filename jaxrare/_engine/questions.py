@@ -139,7 +139,10 @@ def _answer_in_jax(asked: Question) -> Result:
     outcome, runs = drivers.whole(asked.method, *arguments)
     if is_traced((asked.task, model)):
         outcome = differentiable(asked.method, asked.task._with_scales(runs), model, outcome)
-    return report(asked, outcome, runs, _recorded(model.names, asked, runs))
+    result = report(asked, outcome, runs, _recorded(model.names, asked, runs))
+    if is_traced((asked.task, model)):
+        vars(result)["_model"] = model  # for `exceedance`. In the pytree, `vmap` would copy all that the model captured
+    return result
 
 
 def _recorded(names: Any, asked: Question, runs: Runs) -> Columns | None:

@@ -2,9 +2,12 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrare._core.no_derivative import with_nan_derivative
+from jaxrare._core.numerics import T, is_traced
 from jaxrare.problem._result import Result
 
 
@@ -16,6 +19,14 @@ def evidence_of(result: Result, wanted: str, *unsuitable: type) -> Any:
     if result._evidence is None or isinstance(result._evidence, unsuitable):
         raise ValueError(f"a result of {result.method} holds nothing to read {wanted} from; one of ActiveKriging does")
     return result._evidence
+
+
+def without_slopes(result: Result, figures: T) -> T:
+    """For figures read from the result that move with its estimate, and have no rule. Their derivatives are NaN."""
+    if not is_traced(result.estimate):
+        return figures
+    factor = with_nan_derivative(1 + 0 * jnp.nan_to_num(result.estimate))
+    return jax.tree.map(lambda figure: factor * figure, figures)
 
 
 def is_void(result: Result) -> Array:

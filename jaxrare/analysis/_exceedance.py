@@ -10,8 +10,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrare._core.compilation import compiled, stepwise
-from jaxrare._core.control import each
+from jaxrare._core.control import each, is_tracing
+from jaxrare._core.no_derivative import refusing_derivative
 from jaxrare._core.numerics import as_float, is_traced, tiny
+from jaxrare._engine.derivatives import change_of
 from jaxrare._engine.report import warn_if_unconverged
 from jaxrare._engine.start import runs_of
 from jaxrare._engine.validation import Goal, checked_level, goal_of, task_of
@@ -25,6 +27,11 @@ from jaxrare.problem._result import Result
 from jaxrare.problem._runs import Runs
 from jaxrare.problem._task import Task
 
+_NO_MODEL = (
+    "this derivative of exceedance needs the model, which a result leaves behind when it passes through jit, vmap or "
+    "verify. Make the study and call exceedance in one function, and transform that"
+)
+
 
 class Exceedance(NamedTuple):
     """Points of the curve: the output passes ``threshold`` with ``probability``."""
@@ -35,6 +42,14 @@ class Exceedance(NamedTuple):
     """95%, with a last axis of 2, for whichever of the two was estimated."""
 
 
+class _Fitted(NamedTuple):
+    runs: Runs
+    surrogate: Any
+
+    def _view(self) -> "_Fitted":
+        return self
+
+
 def exceedance(
     result: Result, threshold: ArrayLike | Event | None = None, *, alpha: ArrayLike | None = None, output: Any = None
 ) -> Exceedance:
@@ -42,6 +57,7 @@ def exceedance(
 
     With neither, the quantiles from 0.5 down to a hundredth of the result's own level. The intervals
     widen away from that level, since the runs were not made there. A result that is not converged warns again.
+    What it estimates can be differentiated, as a study's estimate can.
 
     Args:
         threshold: for a model of several outputs, it may be any `Event` on them.
@@ -51,21 +67,24 @@ def exceedance(
     if threshold is not None and alpha is not None:
         raise ValueError("give threshold or alpha, not both")
     evidence = evidence_of(result, "exceedance", TangentPlane)
+    if (model := vars(result).get("_model")) is None:
+        result = replace(result, estimate=refusing_derivative(_NO_MODEL, result.estimate))
     if threshold is None and alpha is None:
         own = result.level if result.question == "quantile" else result.estimate
         alpha = jnp.geomspace(0.5, jnp.where(own > 0, jnp.minimum(own, 0.1), 1e-9) / 100, 24)
     question, asked = ("quantile", alpha) if threshold is None else ("probability", threshold)
     if isinstance(asked, Event) or output is not None or result._task.system is not None:
         goal = _other_goal(result, question, asked, output)
-        task, evidence = _seen_anew(result, question, goal)
+        task, evidence = _seen_anew(result, question, goal, model is not None)
+        model = model and model.reading(goal.reader, task.inputs.size) if task.noise is None else None
         tail, levels = goal.tail, goal.level if isinstance(asked, Event) else as_float(asked)
     else:
         task, tail, levels = replace(result._task, question=question), result.tail, as_float(asked)
     for level in () if is_traced(levels) else np.ravel(levels):
         checked_level(question, level)
-    found = _read(task, evidence, as_float(1 if tail == "lower" else -1), levels.ravel(), result.converged)
+    found = _read(task, model, evidence, as_float(1 if tail == "lower" else -1), levels.ravel(), result.converged)
     warn_if_unconverged(result.question, result.status, stacklevel=2)
-    estimate, interval = jax.tree.map(lambda part: jnp.where(is_void(result), jnp.nan, part), found)
+    estimate, interval = jax.tree.map(lambda part: jnp.where(is_void(result), jnp.nan, 1) * part, found)
     estimate, interval = estimate.reshape(levels.shape), interval.reshape(*levels.shape, 2)
     if question == "quantile":
         return Exceedance(estimate, levels, interval)
@@ -94,7 +113,7 @@ def _other_goal(result: Result, question: str, asked: Any, output: Any) -> Goal:
     return goal_of(question, 0.5, output, tail)
 
 
-def _seen_anew(result: Result, question: str, goal: Goal) -> tuple[Task, Any]:
+def _seen_anew(result: Result, question: str, goal: Goal, has_model: bool) -> tuple[Task, Any]:
     """The task of another goal, and evidence for it: a mode's surrogate, or the runs, reweighted or to be fitted."""
     assert goal.reader and result.outputs
     task, _ = task_of(question, goal, result.on_failure, True, result._task.inputs)
@@ -102,25 +121,35 @@ def _seen_anew(result: Result, question: str, goal: Goal) -> tuple[Task, Any]:
     if is_a_mode and result.surrogate is not None:
         return task, result.surrogate._mode(leading_mode(result, goal.reader.wanted))
     values = task._signs * as_float(goal.reader(Columns(result.outputs, result._design.y)))
-    is_sample = isinstance(result._evidence, WeightedRuns)
-    runs = runs_of(task, None if is_sample else result._evidence._u, values, *[result._size] * 3)  # type: ignore[arg-type]
-    return task, result._evidence.with_outputs(runs.y, runs.size) if is_sample else runs
+    values = values if has_model else refusing_derivative(_NO_MODEL, values)
+    sample = result._evidence if isinstance(result._evidence, WeightedRuns) else None
+    runs = lax.stop_gradient(runs_of(task, None if sample else result._evidence._u, values, *[result._size] * 3))  # type: ignore[arg-type]
+    task = replace(task._with_scales(runs), noise=result._task.noise)
+    if sample and task.system and not has_model:  # as `change_of` wants it
+        first = jnp.maximum(runs.size - len(sample.y), 0)
+        sample = sample._replace(u=lax.dynamic_slice_in_dim(runs.modes, first, len(sample.y)))
+    return task, sample.with_outputs(runs.y, runs.size) if sample else runs
 
 
 @stepwise
-def _read(task: Task, evidence: Any, tail: Array, levels: Array, converged: Array) -> tuple[Array, Array]:
+def _read(task: Task, model: Any, evidence: Any, tail: Array, levels: Array, converged: Array) -> tuple[Array, Array]:
     turned = task.sign != tail  # the study of a quantile above 1/2 ran in the other tail
     levels = jnp.where(turned, 1 - levels, levels) if task.is_quantile else task.sign * levels
+    fixed, evidence, at = lax.stop_gradient((task, evidence, levels))
     if isinstance(evidence, WeightedRuns):
         if not task.is_quantile:  # a tie is in neither tail, so the complement must hold it
-            levels = jnp.where(turned, jnp.maximum(jnp.nextafter(levels, jnp.inf), levels + tiny()), levels)
-        estimate, interval = _from_sample(task, evidence, levels)
+            at = jnp.where(turned, jnp.maximum(jnp.nextafter(at, jnp.inf), at + tiny()), at)
+        estimate, interval = _from_sample(fixed, evidence, at)
     else:
         is_own = not isinstance(evidence, Runs)
-        runs, surrogate = evidence._view() if is_own else fitted(task, evidence)
+        evidence = evidence if is_own else _Fitted(*fitted(fixed, evidence))
+        runs, surrogate = evidence._view()
         estimate, interval = each(
-            lambda level: reread(replace(task, level=level), runs, surrogate, converged & is_own)[:2], levels
+            lambda level: reread(replace(fixed, level=level), runs, surrogate, converged & is_own)[:2], at
         )
+    if is_tracing():
+        change = lax.map(lambda level: change_of(replace(task, level=level), model, evidence), levels)
+        estimate, interval = estimate + change, interval + change[:, None]
     if task.is_quantile:
         return task.sign * estimate, jnp.sort(task.sign * interval)
     return jnp.where(turned, 1 - estimate, estimate), jnp.where(turned, 1 - interval[:, ::-1], interval)

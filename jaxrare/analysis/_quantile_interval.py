@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxrare._core.no_derivative import refusing_derivative
 from jaxrare._core.numerics import as_float, is_traced
 from jaxrare._core.settings import require_choice, require_count
 from jaxrare._engine.report import warn_if_unconverged
@@ -94,9 +95,10 @@ def quantile_interval(
             "the weights sum to 1. They must be likelihood ratios, which average 1: multiply them by their number"
         )
     sign = 1 if tail == "lower" else -1
+    why = "quantile_interval has no derivative. quantile(..., method=ImportanceSampling()) has"
     estimate, interval, short, too_few = lower_quantile_interval(
         jax.random.key(0) if key is None else checked_key(key),
-        *jax.lax.stop_gradient((sign * y, weights, alpha)),
+        *refusing_derivative(why, (sign * y, weights, alpha)),
         as_float(np.inf) if pilot_level is None else sign * as_float(pilot_level),
         method=method,
         level=float(level),
@@ -109,16 +111,6 @@ def quantile_interval(
         (short & (pilot_level is not None), Status.SHORT_OF_PILOT_LEVEL),
         (too_few | ~jnp.isfinite(interval).all(), Status.TOO_FEW_SAMPLES),
     )
-    factor = jnp.where(status == Status.CONVERGED, sign, jnp.nan) + _refuse_derivative(y, weights, alpha)
+    factor = jnp.where(status == Status.CONVERGED, sign, jnp.nan)
     warn_if_unconverged("quantile", status, stacklevel=2)
     return QuantileInterval(factor * estimate, (factor * interval)[::sign], status)
-
-
-@jax.custom_jvp
-def _refuse_derivative(y: Array, weights: Array, alpha: Array) -> Array:
-    return jnp.zeros_like(alpha)
-
-
-@_refuse_derivative.defjvp
-def _(primals: Any, tangents: Any) -> Any:
-    raise NotImplementedError("quantile_interval has no derivative. quantile(..., method=ImportanceSampling()) has")

@@ -1,14 +1,21 @@
 """Quantiles of a weighted sample."""
 
 from functools import partial
+from typing import Any
 
 import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.scipy.special import expit, logit
 from jax.typing import ArrayLike
 
-from jaxrare._core.numerics import as_float, epsilon
+from jaxrare._core.no_derivative import refusing_derivative
+from jaxrare._core.numerics import as_float, epsilon, ratio
+
+_WINDOW = 0.5  # a derivative is read from a band that reaches this far in log odds on either side
+_BAND = 200  # a small sample's band is widened to hold about so many values
 
 
 @partial(jax.jit, static_argnames="interpolate")
@@ -19,6 +26,8 @@ def quantile(values: Array, log_weights: Array, alpha: ArrayLike, *, interpolate
     values for which c_k <= alpha < c_(k+1). Beyond the sample's mass it is the extreme value.
     The pair is found by histograms, because XLA's sort is a hundred times slower on a CPU.
 
+    Its derivative estimates that of the true quantile, from the values around it.
+
     Args:
         values: (n,). Infinities are fine; a NaN makes the quantile NaN.
         log_weights: (n,) log likelihood ratios.
@@ -28,8 +37,12 @@ def quantile(values: Array, log_weights: Array, alpha: ArrayLike, *, interpolate
     2.5
     """
     chex.assert_equal_shape([values, log_weights])
-    values, weights = as_float(values), jnp.exp(as_float(log_weights)) / len(values)
-    upper, mass_below = _first_value_past(values, weights, as_float(alpha))
+    return _quantile(interpolate, as_float(values), jnp.exp(as_float(log_weights)) / len(values), as_float(alpha))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _quantile(interpolate: bool, values: Array, weights: Array, alpha: Array) -> Array:
+    upper, mass_below = _first_value_past(values, weights, alpha)
     result = upper
     if interpolate:
         lower = jnp.where(values < upper, values, -jnp.inf).max()
@@ -38,6 +51,30 @@ def quantile(values: Array, log_weights: Array, alpha: ArrayLike, *, interpolate
         usable = jnp.isfinite(upper - lower) & (step > 50 * epsilon() * alpha)
         result = jnp.where(usable, lower + (upper - lower) * jnp.clip((alpha - mass_below) / step, 0, 1), upper)
     return jnp.where(jnp.isnan(values).any() | jnp.isnan(alpha), jnp.nan, result)
+
+
+@partial(_quantile.defjvp, symbolic_zeros=True)
+def _(interpolate: bool, primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    """dq = E[d(value) | value = q] + (d(alpha) - d(mass below q)) / density. Autodiff would see only two values."""
+    values, weights, alpha = refusing_derivative("a quantile has first derivatives only", primals)
+    of_values, of_weights, of_alpha = (None if isinstance(part, SymbolicZero) else part for part in tangents)
+    found = _quantile(interpolate, values, weights, alpha)
+    hits = jnp.minimum(jnp.sum((values <= found) & (weights > 0)), jnp.sum((values >= found) & (weights > 0)))
+    widths = jnp.stack([_WINDOW, jnp.maximum(_WINDOW, jnp.arcsinh(as_float(_BAND / 2 / hits)))])
+    levels = expit(logit(alpha) + jnp.outer(widths, jnp.array([-1, 1]))).ravel()
+    below, above, low, high = lax.map(partial(_quantile, True, values, weights), levels)
+    sparsity = (above - below) / (2 * _WINDOW * alpha * (1 - alpha))
+    change = jnp.zeros_like(found) if of_alpha is None else sparsity * of_alpha
+    if of_weights is not None:
+        change -= sparsity * jnp.sum(jnp.where(values < found, of_weights, 0))
+    if of_values is not None:  # a straight line through the band's slopes, read at the quantile
+        is_near = (low <= values) & (values <= high) & jnp.isfinite(values)
+        shares, offsets = jax.nn.softmax(jnp.log(weights), where=is_near), jnp.where(is_near, values - found, 0)
+        offsets = ratio(offsets, jnp.abs(offsets).max())
+        mean = shares @ offsets
+        shares *= 1 - ratio(mean * (offsets - mean), shares @ (offsets - mean) ** 2 + epsilon())
+        change += shares @ jnp.where(is_near, of_values, 0)
+    return found, change * jnp.where(jnp.isfinite(found), 1, jnp.nan)
 
 
 def _first_value_past(values: Array, weights: Array, alpha: Array) -> tuple[Array, Array]:
