@@ -43,6 +43,36 @@ def test_summary_rows_are_known_by_their_place_and_values(measured, text):
         assert measured(text) == DATA.tolist()
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        f"Nr;strength\n{NUMBERED}Mittelwert;961.8\nStandardabweichung;44.6\n".replace(".", ","),
+        f"Nr;strength\nØ;961.8\n{NUMBERED}",
+        f"Nr;strength\n{NUMBERED}5%-Quantil;861.3\n",
+        f"Nr;strength\n{NUMBERED}平均;961.8\nP5;861.3\n;44.6\n",
+        f"Nr;strength\n{NUMBERED}".replace("\n9;", "\nSollwert;900\n9;"),
+        f"id,strength\n{NAMED}Nominal,900\n",
+        "strength;Nr\n" + "".join(f"{x};{row}\n" for row, x in enumerate(DATA)) + "961.8;Moyenne\n",
+        "Nr;strength;t\n" + NUMBERED.replace("\n", ";1.2e-3\n") + ";961.8;Mittel\n",
+    ],
+    ids=range(8),
+)
+def test_a_word_in_a_column_of_numbers_marks_a_row_that_is_not_data(measured, text):
+    with pytest.warns(UserWarning, match="left out.*line"):
+        assert measured(text) == DATA.tolist()
+
+
+def test_a_summary_that_is_out_of_date_and_has_no_label_raises_a_doubt(measured):
+    with pytest.warns(UserWarning, match="read as data.*line 33"):
+        measured(f"strength\n{ALONE}961.8\n{1.1 * SD:.1f}\n")
+
+
+@pytest.mark.filterwarnings("error")
+def test_remarks_and_odd_labels_do_not_cost_a_measurement(measured):
+    rows = NUMBERED.replace("\n", ";12\n").replace(";12\n9;", ";torn\n8a;").replace("\n20;", "\nn/a;")
+    assert measured(f"Nr;strength;t\n{rows}") == DATA.tolist()
+
+
 @pytest.mark.slow
 def test_measurements_do_not_pass_for_summaries(measured):
     """Each file has a chance of at most 1e-3, so more than two of 300 has one of 0.4%."""

@@ -2,8 +2,10 @@
 
 A row is suspect if its number is a statistic of the other rows, to its printed digits. Suspects are left out if real
 measurements would seldom match so well. A label that is unlike the others', or a blank line above, lowers that bar.
+A summary may be out of date, so a word in a column of numbers is enough by itself, and weaker signs raise a doubt.
 """
 
+import re
 from collections import Counter
 from collections.abc import Iterator
 
@@ -33,6 +35,50 @@ def odd_rows(rows: list[list[str]], column: int) -> np.ndarray:
 def _kind(cell: str) -> str:
     has_digit, has_letter = (any(map(test, cell)) for test in (str.isdigit, str.isalpha))
     return ("code" if has_letter else "number") if has_digit else "text" if cell else ""
+
+
+def worded_rows(rows: list[list[str]], column: int, is_alone: bool) -> np.ndarray:
+    """Those with a word in a column of numbers, or of codes such as S17, to the left of the column.
+
+    If that column ``is_alone`` in being read, words on its right count too, but not amid the data, as remarks are.
+    """
+    worded = np.zeros(len(rows), bool)
+    for position in range(max(map(len, rows), default=0) if is_alone else column):
+        cells = [row[position] if position < len(row) else "" for row in rows]
+        kinds = np.array([_kind(re.sub(r"(?<=\d)[eEdD](?=[-+]?\d)", "", cell)) for cell in cells])
+        is_word = kinds == "text"
+        if np.mean(kinds == "number") > 0.5:
+            is_word |= [bool(re.search(r"^[^\W\d]{3}|%.*[^\W\d]", cell)) for cell in cells]  # as in "5%-Quantil"
+        elif not (np.mean(kinds == "code") > 0.5 and len(set(cells)) > len(cells) / 2):
+            continue
+        if position > column > 0:
+            is_word &= _at_the_ends(is_word | (kinds == ""))
+        worded |= is_word & (position != column)
+    return worded
+
+
+def _at_the_ends(flags: np.ndarray) -> np.ndarray:
+    """The unbroken runs of flags from the first row on, and up to the last."""
+    return np.logical_and.accumulate(flags) | np.logical_and.accumulate(flags[::-1])[::-1]
+
+
+def with_their_blocks(worded: np.ndarray, odd: np.ndarray) -> np.ndarray:
+    """Above or below the data, an odd row next to a worded one is no more data than that is."""
+    blocks = np.cumsum(~(odd | worded))
+    return worded | (_at_the_ends(odd | worded) & np.isin(blocks, blocks[worded]))
+
+
+def doubtful_rows(values: np.ndarray) -> np.ndarray:
+    """Those near either end that lie far from the measurements, and near what a statistic of those would be."""
+    doubtful, rows = np.zeros(len(values), bool), np.flatnonzero(np.isfinite(values))
+    if len(rows) < 2 * _LEAST_DATA:
+        return doubtful
+    low, middle, high = np.quantile(values[rows], [0.25, 0.5, 0.75])
+    is_far = np.abs(values - middle) > 5 * (high - low)
+    data, ends = values[rows[~is_far[rows]]], np.append(rows[:_MOST_ROWS], rows[-_MOST_ROWS:])
+    spreads = data.std() / np.array([1, abs(middle) or 1, abs(middle) / 100 or 1])
+    doubtful[ends] = np.isclose(values[ends, None], [*spreads, data.var(), data.sum(), len(data)], 0.3, 0).any(axis=1)
+    return doubtful & is_far & (is_far.sum() <= _MOST_ROWS) & (abs(middle) > 2 * (high - low) > 0)
 
 
 def summary_rows(values: np.ndarray, odd: np.ndarray, after_gap: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, TextIO
 
 import numpy as np
 
-from jaxrare.io._summaries import odd_rows, summary_rows
+from jaxrare.io._summaries import doubtful_rows, odd_rows, summary_rows, with_their_blocks, worded_rows
 from jaxrare.io._text import decode, parse_number
 
 _FAILED = {"failed", "fail", "error", "na", "n/a", "#n/a", "#num!", "#div/0!", "#value!"}
@@ -135,6 +135,12 @@ def read_measurements(path: str | os.PathLike[str], name: str, *, any_name: bool
         warnings.warn(f"{path}: the measurement is missing on {_in_words(marked)}, and left out", stacklevel=1)
     if np.isnan(values).all():
         raise ValueError(f"{path} has a header and no measurements under it")
+    if doubtful := list(compress(table.lines, doubtful_rows(values))):
+        warnings.warn(
+            f"{path}: read as data, though far from the rest and much like their sd, count or sum: "
+            f"{_in_words(doubtful)}. If that is a summary, delete it",
+            stacklevel=1,
+        )
     return values[~np.isnan(values)]
 
 
@@ -175,7 +181,7 @@ def read_table(
             raise ValueError(f"{path} has {len(found)} columns named {name!r}. Keep one")
     cells = {name: [row[at[0]] if at[0] < len(row) else "" for _, row in rows] for name, at in places.items() if at}
     table = Table(path, [line for line, _ in rows], cells, delimiter)
-    return _without_summaries(table, [row for _, row in rows], {name: places[name][0] for name in required[-2:]})
+    return _without_summaries(table, [row for _, row in rows], {name: places[name][0] for name in required})
 
 
 def _holds_units(row: list[str], wanted: list[int]) -> bool:
@@ -208,7 +214,7 @@ def _only_column(text: str, any_name: bool) -> list[tuple[int, list[str]]]:
 def _without_summaries(table: Table, rows: list[list[str]], columns: dict[str, int]) -> Table:
     found, after_gap = np.zeros(len(rows), bool), np.diff(table.lines, prepend=0) > 1
     after_gap &= after_gap.mean() < 0.3 if rows else False
-    for name, column in columns.items():
+    for name, column in list(columns.items())[-2:]:
         values, odd = table._numbers_or_nan(name), odd_rows(rows, column)
         found |= summary_rows(values, odd, after_gap)
     for line, row in compress(zip(table.lines, rows, strict=True), ~found):
@@ -220,7 +226,16 @@ def _without_summaries(table: Table, rows: list[list[str]], columns: dict[str, i
             "If that is data, move it up among the others",
             stacklevel=1,
         )
-    return table._rows(~found)
+    labels = [["" if _is_missing(cell) or cell.casefold() in _FAILED else cell for cell in row] for row in rows]
+    worded = worded_rows(labels, min(columns.values()), len(table.cells) == 1)
+    worded = with_their_blocks(worded, odd) & np.isfinite(values) & ~found
+    if lines := list(compress(table.lines, worded)):
+        warnings.warn(
+            f"{table.path}: left out, since a word stands where the other rows have a number: {_in_words(lines)}. "
+            "If that is data, label it as the others",
+            stacklevel=1,
+        )
+    return table._rows(~found & ~worded)
 
 
 def _fault(row: list[str], header: list[str], delimiter: str) -> str | None:
