@@ -35,8 +35,9 @@ class Stated(NamedTuple):
     """As a `Problem` takes it."""
 
     def law(self, **changes: Any) -> Any:
-        parts, changes = (self.parameters, self.bounds), {folded(key): value for key, value in changes.items()}
-        parameters, bounds = ({key: changes.get(folded(key), value) for key, value in part.items()} for part in parts)
+        parts, own = (self.parameters, self.bounds), {folded(key): key for key in self.parameters | self.bounds}
+        changes = {key if key in parts[0] else own.get(folded(key), key): value for key, value in changes.items()}
+        parameters, bounds = ({key: changes.get(key, value) for key, value in part.items()} for part in parts)
         return inputs.truncated(self.form(**parameters), **bounds) if bounds else self.form(**parameters)
 
     def derivatives(self, slopes: dict[str, Any]) -> dict[str, float]:
@@ -115,7 +116,13 @@ def _from_scipy(table: Section, name: str) -> Stated:
     shapes = (family.shapes or "").replace(",", " ").split()
     optional = ["loc", "scale"] if isinstance(family, stats.rv_continuous) else ["loc"]
     table.allow(*shapes, *optional, *_COMMON_KEYS)
-    given = {key: table.get(key, float) for key in shapes + [key for key in optional if key in table]}
+
+    def value(key: str) -> Any:
+        twin = key.swapcase() if key.swapcase() in shapes else None  # hypergeom has both n and N
+        own = Section(table.path, table.name, {word: item for word, item in table.values.items() if word != twin})
+        return own.numbers(key) if (name, key) == ("poisson_binom", "p") else own.get(key, float)
+
+    given = {key: value(key) for key in shapes + [key for key in optional if key in table]}
     bounds = {key: value for key, value in _bounds(table).items() if key not in given}
     return Stated(f"scipy.stats.{name}", family, given, bounds)
 

@@ -18,7 +18,7 @@ from jaxrare._core.numerics import as_float, is_traced
 from jaxrare.inputs._discrete import edges_of, on_integers
 from jaxrare.inputs._families import FAMILIES
 from jaxrare.inputs._marginal import AnyMarginal, IcdfMarginal, Marginal, Shifted, Truncated, has_steps, members
-from jaxrare.inputs._tabulate import tabulate
+from jaxrare.inputs._tabulate import defines, is_stock, tabulate
 from jaxrare.problem._layout import Shape
 from jaxrare.problem._problem import SciPyLaw, checked_law
 
@@ -140,7 +140,7 @@ def _from_discrete(label: str, law: Any, shape: Shape) -> Marginal:
         low, high = (0, 1) if law.support is constraints.boolean else (law.support.lower_bound, np.inf)
         high = own(getattr(law.support, "upper_bound", high))
         centre = own(law.mean) if is_traced(high) or high > 1000 else 0
-        return on_integers(label, mass, own(low), high, jnp.nan_to_num(centre), not is_traced(law))
+        return on_integers(label, mass, own(low), high, jnp.nan_to_num(centre), not is_traced(law), int(np.prod(shape)))
 
     with jax.ensure_compile_time_eval():
         return _of_steps([steps(element) for element in range(int(np.prod(shape)))])
@@ -149,19 +149,21 @@ def _from_discrete(label: str, law: Any, shape: Shape) -> Marginal:
 def _from_scipy(label: str, law: Any, shape: Shape) -> AnyMarginal:
     """Of the law without its loc and scale, so that laws which differ only in those share a table."""
     law = law() if hasattr(law, "freeze") else law
-    family, name = getattr(law, "dist", None), getattr(getattr(law, "dist", None), "name", type(law).__name__)
+    family = getattr(law, "dist", None)
+    name = type(family or law).__name__.removesuffix("_gen")
     if family is None and shape:
         raise ValueError(
             f"{label}: give an array of SciPy laws in the classic form, such as scipy.stats.norm(means, 1)"
         )
     keys = [*(getattr(family, "shapes", None) or "").replace(",", " ").split(), "loc", "scale"]
     stated = {"loc": 0, "scale": 1} | (dict(zip(keys, law.args, strict=False)) | law.kwds if family else {})
-    *shapes, loc, scale = (np.broadcast_to(stated[key], shape).ravel() for key in keys)
+    loc, scale = (np.broadcast_to(stated[key], shape).ravel() for key in keys[-2:])
+    shapes = [_each_element(stated[key], shape, name == "poisson_binom") for key in keys[:-2]]
     if type(family).__name__ == "norm_gen":
         return Marginal("Normal", _flat([loc, scale], loc.shape))
     source = law if family is None else _Family(family)
     try:
-        found = [_standard_law(source, *(column[row].item() for column in shapes)) for row in range(len(loc))]
+        found = [_standard_law(source, *(column[row] for column in shapes)) for row in range(len(loc))]
     except ValueError as error:
         raise ValueError(
             f"{label}: SciPy's {name} cannot be mapped to standard space: {error}. Check it, or use another law"
@@ -173,12 +175,18 @@ def _from_scipy(label: str, law: Any, shape: Shape) -> AnyMarginal:
     return Marginal("Table", tuple(map(numbers, (knots, [frame for _, frame in found], loc, scale))))
 
 
+def _each_element(parameter: Any, shape: Shape, is_vector: bool) -> list[Any]:
+    """As numbers or tuples, which can be keys."""
+    own = np.shape(parameter)[-1:] * is_vector
+    rows = np.broadcast_to(parameter, shape + own).reshape(-1, *own).tolist()
+    return [tuple(row) for row in rows] if own else rows
+
+
 class _Family:
     """A key for the cache. Freezing copies a family, so SciPy's own are known by type, and any other by identity."""
 
     def __init__(self, family: Any) -> None:
-        is_stock = type(family).__module__.startswith("scipy.") and type(family).__name__.endswith("_gen")
-        self.family, self._key = family, (type(family), family.a, family.b) if is_stock else id(family)
+        self.family, self._key = family, (type(family), family.a, family.b) if is_stock(family) else id(family)
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -201,6 +209,8 @@ def _reduced(law: Any) -> tuple[np.ndarray, np.ndarray]:
     low, high = law.support()
     if np.isnan(low):
         raise ValueError("its parameters are invalid")
+    if not any(defines(law, name) for name in ("pdf", "pmf", "cdf")):
+        raise ValueError("its class defines none of _pdf, _pmf and _cdf")
     is_discrete = hasattr(law.dist, "pmf") if hasattr(law, "dist") else np.isinf(law.pdf(median := law.median()))
     if not is_discrete or not (hasattr(law, "dist") or law.pmf(median) > 0):
         return tabulate(law)
