@@ -1,6 +1,7 @@
 """Arrays of inputs, constants and random fields."""
 
 import sys
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -46,13 +47,50 @@ def test_the_program_does_not_grow_with_the_inputs_of_one_family():
 
 
 def test_a_field_has_the_kernels_covariance_and_the_fewest_terms_for_its_share():
-    values = np.linalg.eigvalsh(COVARIANCE)[::-1] / len(POINTS)
+    values, vectors = np.linalg.eigh(COVARIANCE)
+    least = np.append(0, np.cumsum((values * vectors**2)[:, ::-1], axis=1).min(axis=0))
     for share in 0.5, 0.9, 0.999:
         field = RandomField(4 * KERNEL, POINTS, share=share)
-        assert values[: field.terms - 1].sum() < share <= field.share == pytest.approx(values[: field.terms].sum())
+        assert least[field.terms - 1] < share <= field.share == pytest.approx(least[field.terms])
     whole = input_map(RandomField(4 * KERNEL, POINTS, share=1))
     columns = whole.to_physical(np.eye(whole.dimension))
     np.testing.assert_allclose(columns.T @ columns, 4 * COVARIANCE, atol=1e-10)
+
+
+def test_a_graded_mesh_keeps_its_variance_where_the_points_are_few():
+    points, kernel = np.append(np.arange(400) / 800, np.linspace(0.5, 10, 20)), tinygp.kernels.ExpSquared(2.0)
+    problem = jaxrare.Problem(lambda x: x["z"][-1], {"z": RandomField(kernel, points)}, tail="upper")
+    found = jaxrare.probability(KEY, problem, 4.75, method=jaxrare.FORM())
+    assert found.estimate == pytest.approx(stats.norm.sf(4.75), rel=0.11)  # what a share of 0.99 may cost
+    with pytest.warns(UserWarning, match="only 74% of its variance at point 419"):
+        RandomField(kernel, points, terms=4)
+
+
+@pytest.mark.parametrize("options", [{}, {"terms": 2}])
+def test_the_modes_of_a_square_do_not_depend_on_the_basis_that_lapack_picks(monkeypatch, options):
+    square, eigh = np.mgrid[:6, :6].reshape(2, -1).T / 5, np.linalg.eigh
+    modes = RandomField(KERNEL, square, **options).modes
+
+    def in_another_order(matrix):
+        order = np.random.default_rng(0).permutation(len(matrix))
+        values, vectors = eigh(matrix[order][:, order])
+        return values, vectors[np.argsort(order)]
+
+    monkeypatch.setattr(np.linalg, "eigh", in_another_order)
+    np.testing.assert_allclose(RandomField(KERNEL, square, **options).modes, modes, atol=1e-10)
+
+
+@pytest.mark.parametrize("method", [DEFAULT, jaxrare.MonteCarlo(samples=5)], ids=["kriging", "sampling"])
+def test_a_study_says_so_when_its_field_cannot_use_the_journals_runs(tmp_path, method):
+    def study(terms, method):
+        laws = {"k": RandomField(KERNEL, POINTS, terms=terms)}
+        problem = jaxrare.Problem(jaxrare.BlackBox(lambda x: x["k"][0], journal=tmp_path / "j"), laws)
+        return jaxrare.probability(KEY, problem, 0.0, method=method)
+
+    with pytest.warns(jaxrare.ConvergenceWarning):
+        study(4, jaxrare.MonteCarlo(samples=5))
+    with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match="kept there and not used"):
+        study(2, method)
 
 
 def test_a_field_is_mapped_back_and_values_that_it_cannot_take_are_not():

@@ -1,5 +1,7 @@
 """Random fields, by their Karhunen-Loève expansion."""
 
+import warnings
+from bisect import bisect_left
 from typing import Any, Self
 
 import jax
@@ -29,10 +31,10 @@ class RandomField(Field):
 
     Args:
         kernel: a tinygp kernel, for the correlation of z.
-        points: shape (n,) or (n, coordinates). Each has the same weight.
+        points: shape (n,) or (n, coordinates).
         marginal: the distribution at each point, scalar or of shape (n,). It sets the variance. By default the field is
             Gaussian, with a mean of 0 and the kernel's own variance.
-        share: keep the fewest terms that hold this share of the variance of z.
+        share: keep the fewest terms that hold this share of the variance of z at every point.
         terms: keep so many instead. A kernel with traced parameters needs it.
 
     Attributes:
@@ -41,7 +43,7 @@ class RandomField(Field):
     >>> import tinygp
     >>> field = RandomField(tinygp.kernels.Matern52(0.3), np.linspace(0, 1, 200), dist.LogNormal(0, 0.2))
     >>> field.shape, field.terms
-    ((200,), 6)
+    ((200,), 8)
     """
 
     points: Any
@@ -69,6 +71,8 @@ class RandomField(Field):
         if not is_traced(sd) and not (np.isfinite(covariance).all() and sd.min() > 0):
             raise ValueError("the kernel must be finite on the points, with a positive variance at each")
         self.modes = _leading_modes(covariance / sd / sd[:, None], share, terms)
+        if terms and not is_traced(self.modes):
+            _warn_if_uneven(self.modes)
         self.marginal, shape = checked_law("the marginal", dist.Normal(0.0, sd) if marginal is None else marginal)
         if shape not in ((), self.shape):
             raise ValueError(f"the marginal must be scalar or of shape {self.shape}, one for each point, not {shape}")
@@ -84,8 +88,8 @@ class RandomField(Field):
 
     @property
     def share(self) -> Any:
-        """Of the variance of z, what the terms hold."""
-        return (self.modes**2).sum(axis=-1).mean(axis=-1)
+        """Of the variance of z, what the terms hold at the point where that is least."""
+        return (self.modes**2).sum(axis=-1).min(axis=-1)
 
     def __repr__(self) -> str:
         return f"RandomField({self.shape[0]} points, {self.terms} terms)"
@@ -104,7 +108,10 @@ def _leading_modes(correlation: Any, share: float, terms: int | None) -> Any:
     xp = namespace(correlation)
     if xp is jnp and terms is None:
         raise ValueError("the kernel or the points are traced, so a share cannot set the number of terms. Give terms")
+    correlation = correlation.astype(float) if xp is np else correlation
     values, vectors = (part[..., ::-1] for part in xp.linalg.eigh(correlation))
+    rounding = epsilon() + 100 * np.finfo(values.dtype).eps
+    is_first = xp.append(True, -xp.diff(values) > 1e-6 * values[1:] + rounding * values[0])  # of equal eigenvalues
     if xp is np:
         if values[-1] < -(epsilon() ** 0.5) * values[0]:
             raise ValueError(
@@ -114,7 +121,36 @@ def _leading_modes(correlation: Any, share: float, terms: int | None) -> Any:
         rank = int(np.sum(values > 100 * epsilon() * values[0]))
         if terms is not None and terms > rank:
             raise ValueError(f"the kernel has only {rank} terms above rounding error on these points, not {terms}")
-        terms = terms or min(int(np.searchsorted(np.cumsum(values), share * values.sum())) + 1, rank)
-    # An eigenvector's sign is arbitrary, and a study must take the same course on every machine.
-    signs = xp.where(np.cos(np.arange(len(values)) ** 2) @ vectors[:, :terms] < 0, -1, 1)
-    return numbers(vectors[:, :terms] * signs * xp.sqrt(values[:terms]))
+
+        def least_share(count: int) -> float:
+            return np.einsum("ik,ik,k->i", vectors[:, :count], vectors[:, :count], values[:count]).min()
+
+        counts = [*np.flatnonzero(is_first[:rank])[1:], rank]  # equal eigenvalues are kept together
+        terms = terms or int(counts[bisect_left(counts[:-1], share, key=least_share)])
+    return numbers(_canonical(vectors, is_first, terms) * xp.sqrt(values[:terms]))
+
+
+def _canonical(vectors: Any, is_first: Any, terms: Any) -> Any:
+    """The leading eigenvectors, the same on every machine.
+
+    The sign of each is arbitrary, and so is the basis where an eigenvalue repeats, as on a square or a ring. So fixed
+    probes are projected on each eigenspace and made orthonormal.
+    """
+    xp, size = namespace(vectors), len(vectors)
+    spaces = xp.cumsum(is_first)
+    places = np.arange(terms) - xp.searchsorted(spaces, spaces[:terms])
+    # RandomState's stream is frozen.
+    probes = np.vstack([np.cos(np.arange(size) ** 2), np.random.RandomState(0).normal(size=(terms - 1, size))])
+    turn, triangle = xp.linalg.qr((xp.asarray(probes)[places] @ vectors).T * (spaces[:, None] == spaces[:terms]))
+    return vectors @ (turn * xp.sign(triangle.diagonal()))
+
+
+def _warn_if_uneven(modes: np.ndarray) -> None:
+    """The leading terms describe where the points are dense, and may say little of the rest."""
+    lost = 1 - (modes**2).sum(axis=1)
+    if lost.max() > max(0.02, 10 * lost.mean()):
+        warnings.warn(
+            f"The field's {modes.shape[1]} terms keep only {1 - lost.max():.0%} of its variance at point "
+            f"{lost.argmax()}, so extremes there come out too rare. Give more terms, or a share",
+            stacklevel=3,
+        )

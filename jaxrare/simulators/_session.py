@@ -91,7 +91,13 @@ class Session(Evaluator):
         distinct = list({Point(run.x).key: run for run in fitting if not self._is_in_start(run)}.values())
         if not distinct:
             return []
-        return list(compress(distinct, within_reach(self.asked.task.inputs, np.array([run.x for run in distinct]))))
+        reached = within_reach(self.asked.task.inputs, np.array([run.x for run in distinct]))
+        if not reached.all():
+            self._warn_of_unused(f"{np.sum(~reached)} runs", "these inputs cannot give their values, or hardly ever")
+        return list(compress(distinct, reached))
+
+    def _warn_of_unused(self, runs: str, why: str) -> None:
+        warnings.warn(f"{runs} of {self._journal.path} are kept there and not used: {why}", stacklevel=1)
 
     def _is_in_start(self, run: Run) -> bool:
         """The runs given as ``start`` may be in the journal too, and must not count twice."""
@@ -126,6 +132,8 @@ class Session(Evaluator):
                 raise JournalError(f"{self._journal.path} has too many runs for a surrogate. Use a new journal")
             self._journal.inherit_all()
             return []
+        if missing and not first and self._has_strays(points) and self.asked.task.inputs._columns_of_axes().min() < 0:
+            self._warn_of_unused("Runs", "this method needs other points. Has the key or a field's terms changed?")
         return missing
 
     def _has(self, key: Any) -> bool:
