@@ -23,7 +23,7 @@ _MEANINGS = {
     "standard_design_point": "that point in standard space",
     "reliability_index": "for FORM and SORM the distance to the design point, and otherwise -Φ⁻¹(P)",
     "generalised_index": "-Φ⁻¹(P)",
-    "importance_factors": "the squared direction cosines of the design point",
+    "importance_factors": "the squared direction cosines at the design point, in each input's own normal score",
     "levels": "the levels of subset simulation",
 }
 """An entry of the details that is not here is shown all the same."""

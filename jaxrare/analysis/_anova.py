@@ -1,5 +1,7 @@
 """Functional analysis of variance of a finished surrogate (Schonlau and Welch, 2006)."""
 
+import warnings
+from collections.abc import Callable
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -9,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrare._core.compilation import compiled
-from jaxrare._core.numerics import as_float, map_chunks
-from jaxrare.analysis._evidence import evidence_of
+from jaxrare._core.numerics import as_float, is_traced, map_chunks
+from jaxrare.analysis._evidence import evidence_of, without_slopes
 from jaxrare.inputs import InputMap
 from jaxrare.methods._form import TangentPlane
 from jaxrare.methods._sample import WeightedRuns
@@ -19,6 +21,9 @@ from jaxrare.sampling._rejection import sobol_normals
 from jaxrare.surrogate._predictor import Predictor
 
 _SAMPLES, _AVERAGED = 2**13, 256
+_MOST_SAMPLES, _BUDGET = 2**17, 2**21  # with few inputs the samples grow, up to so many predictions in all
+_SHIFT, _ROUNDS = 2.5, 5
+_FAR, _DOUBT = 8, 0.05  # in u; and the share of the variance that may be out there, or be the surrogate's own error
 _MOST_INPUTS = 64  # each pair takes a sample of its own
 _GRID = np.linspace(-3, 3, 25)
 
@@ -43,7 +48,8 @@ def anova(result: Result) -> Anova:
     """Main effects and pair interactions of a result's surrogate, for independent inputs. No model call.
 
     It describes the bulk of the distribution; `sensitivities` describes the tail. A study aimed at
-    a tail may know the bulk poorly, which shows in the effects' ``sd``.
+    a tail may know the bulk poorly, which shows in the effects' ``sd``. It warns if the variance
+    lies where the surrogate is unsure, or so far out in a tail that it may be infinite.
     """
     surrogate = evidence_of(result, "anova", WeightedRuns, TangentPlane)
     if result._task.system is not None:
@@ -55,7 +61,14 @@ def anova(result: Result) -> Anova:
     columns = surrogate._inputs._columns_of_axes()
     if columns.min() < 0 or len(columns) > _MOST_INPUTS:
         raise ValueError(f"anova takes up to {_MOST_INPUTS} inputs, and no field or normal vector. sensitivities does")
-    main, pairs, effects = _decompose(surrogate._view()[1], surrogate._inputs, surrogate._sign)
+    fixed = lax.stop_gradient(surrogate)
+    main, pairs, effects, (far, unsure) = without_slopes(
+        result, _decompose(fixed._view()[1], fixed._inputs, fixed._sign)
+    )
+    if not is_traced(far) and not (far <= _DOUBT and unsure <= _DOUBT):
+        why = f"the surrogate's own error is {unsure:.2g} times the variance. More runs where that lies would help"
+        why = why if far <= _DOUBT else "the variance lies so far out in a tail that it may be infinite"
+        warnings.warn(f"These shares are not to be trusted: {why}. The output's logarithm may do better", stacklevel=2)
     names = [result.names[column] if result.names else column for column in columns.tolist()]
     return Anova(
         dict(zip(names, main, strict=True)),
@@ -64,26 +77,61 @@ def anova(result: Result) -> Anova:
     )
 
 
+def _where_it_varies(output: Callable[[Array], Array], z: Array) -> tuple[Array, Array, Array]:
+    """The normal points, moved to where the variance comes from, with their weights and their centred outputs.
+
+    Half stay. The others go to two centres for each axis, which a few steps of EM move. With heavy tails, a plain
+    sample holds next to none of the variance.
+    """
+    size, axes = len(z), np.eye(z.shape[1])
+    owners = np.maximum(0, 1 + (np.arange(size) - size // 2) * 4 * len(axes) // size)
+    log_shares = as_float(np.log(np.bincount(owners) / size))
+
+    def step(_: int, state: Any) -> Any:
+        centres = state[0]
+        u = z + centres[owners]
+        odds = u @ centres.T - jnp.sum(centres**2, axis=1) / 2 + log_shares
+        weights, y = jax.nn.softmax(-jax.nn.logsumexp(odds, axis=1)), output(u)
+        y -= weights @ y
+        pull = jax.nn.softmax(odds, axis=1).T * weights * (y / jnp.abs(y).max()) ** 2
+        moved = pull @ u / pull.sum(axis=1, keepdims=True)
+        return jnp.where(jnp.isfinite(moved), moved, centres).at[0].set(0), (u, weights, y)
+
+    centres = as_float(_SHIFT * np.vstack([0 * axes[0], axes, -axes]))
+    return lax.fori_loop(0, _ROUNDS, step, (centres, (z, z[:, 0], z[:, 0])))[1]
+
+
 @compiled
-def _decompose(surrogate: Predictor, inputs: InputMap, sign: Array) -> tuple[Array, Array, tuple[Array, Array, Array]]:
+def _decompose(surrogate: Predictor, inputs: InputMap, sign: Array) -> tuple[Any, ...]:
+    def output(u: Array) -> Array:
+        return surrogate.warp.inverse(map_chunks(surrogate.mean, u))
+
     dimension = inputs.dimension
-    first, second = np.split(sobol_normals(_SAMPLES, 2 * dimension), 2, axis=1)
+    axes, (left, right) = np.eye(dimension, dtype=bool), np.triu_indices(dimension, 1)
+    swaps = np.vstack([axes, axes[left] | axes[right]])
+    size = int(np.clip(2 ** int(np.log2(_BUDGET / len(swaps))), _SAMPLES, _MOST_SAMPLES))
+    first, second = map(as_float, np.split(sobol_normals(size, 2 * dimension), 2, axis=1))
+    second, weights, centred = _where_it_varies(output, second)
+    scale = jnp.abs(centred).max()
+    pull = weights * centred / scale
+    variance, plain = pull @ centred, output(first)
 
     # Saltelli's estimator: the first sample, with the chosen inputs taken from the second.
-    axes, (left, right) = np.eye(dimension, dtype=bool), np.triu_indices(dimension, 1)
-    swaps = np.vstack([np.zeros_like(axes[0]), np.ones_like(axes[0]), axes, axes[left] | axes[right]])
-    outputs = lax.map(
-        lambda swap: surrogate.warp.inverse(map_chunks(surrogate.mean, jnp.where(swap, second, first))), swaps
-    )
-    centred = (outputs - outputs[:2].mean()) / outputs[:2].std()
-    closed = (centred[2:] - centred[0]) @ centred[1] / _SAMPLES
+    closed = lax.map(lambda swap: pull @ (output(jnp.where(swap, second, first)) - plain), swaps) / variance
     main = closed[:dimension]
 
+    far = pull @ (centred * (jnp.abs(second).max(axis=1) > _FAR)) / variance
+    some = np.random.RandomState(0).permutation(size)[: _SAMPLES // 2]
+    predicted = surrogate.predict(second[some])
+    errors = jax.jvp(surrogate.warp.inverse, (predicted.mean,), (predicted.sd,))[1]
+    unsure = size * jnp.mean(weights[some] * errors * (errors / scale)) / variance
+
     def effect(cell: Array) -> tuple[Array, Array]:
-        u = as_float(first[:_AVERAGED]).at[:, cell // len(_GRID)].set(as_float(_GRID)[cell % len(_GRID)])
-        values, slopes = jax.jvp(surrogate.warp.inverse, (surrogate.mean(u),), (jnp.full(_AVERAGED, 1 / _AVERAGED),))
-        return sign * values.mean(), jnp.sqrt(jnp.maximum(slopes @ surrogate.covariance(u) @ slopes, 0))
+        u = first[:_SAMPLES].at[:, cell // len(_GRID)].set(as_float(_GRID)[cell % len(_GRID)])
+        few = u[:_AVERAGED]
+        slopes = jax.jvp(surrogate.warp.inverse, (surrogate.mean(few),), (jnp.full(_AVERAGED, 1 / _AVERAGED),))[1]
+        return sign * output(u).mean(), jnp.sqrt(jnp.maximum(slopes @ surrogate.covariance(few) @ slopes, 0))
 
     mean, sd = (part.reshape(dimension, -1) for part in lax.map(effect, jnp.arange(dimension * len(_GRID))))
     x = inputs._coordinates(np.outer(_GRID, np.ones(dimension))).T
-    return main, closed[dimension:] - main[left] - main[right], (x, mean, sd)
+    return main, closed[dimension:] - main[left] - main[right], (x, mean, sd), (far, unsure)

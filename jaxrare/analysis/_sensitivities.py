@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxrare._core.compilation import compiled, stepwise
-from jaxrare._core.numerics import is_traced, ratio
-from jaxrare.analysis._evidence import evidence_of, is_void
+from jaxrare._core.numerics import is_traced
+from jaxrare.analysis._evidence import evidence_of, is_void, without_slopes
 from jaxrare.inputs import InputMap
 from jaxrare.inputs._blocks import Scalars
 from jaxrare.inputs._marginal import free_parameters, members, prepared, with_parameters
@@ -61,7 +61,7 @@ def sensitivities(result: Result) -> Sensitivities:
     For SORM they hold its correction to FORM fixed.
     """
     evidence = evidence_of(result, "sensitivities", WeightedRuns)
-    found = _sensitivities(result._task, evidence)
+    found = without_slopes(result, _sensitivities(*jax.lax.stop_gradient((result._task, evidence))))
     shares, slopes = jax.tree.map(lambda part: jnp.where(is_void(result), jnp.nan, part), found)
     if "form" in result.details:
         slopes = jax.tree.map(lambda slope: slope * result.estimate / result.details["form"], slopes)
@@ -111,8 +111,7 @@ def _sensitivities(task: Task, evidence: Any) -> tuple[Array, Slopes]:
 @compiled
 def _over_boundary(task: Task, boundary: Boundary) -> tuple[Array, Slopes]:
     """Each axis's share, and the slopes."""
-    gradients, effects = physical_gradients(task, boundary)
-    effects = ratio(effects, effects.max(axis=1, keepdims=True)) ** 2
+    gradients = physical_gradients(task, boundary)[0]
     factor = task.sign if task.is_quantile else -boundary.density
 
     def estimate(parameters: Slopes) -> Array:
@@ -124,4 +123,4 @@ def _over_boundary(task: Task, boundary: Boundary) -> tuple[Array, Slopes]:
         return factor * boundary.shares @ jnp.sum(gradients * x, axis=1)
 
     slopes = jax.grad(estimate)([list(_free(block).values()) for block in task.inputs._blocks])
-    return boundary.shares @ ratio(effects, effects.sum(axis=1, keepdims=True)), slopes
+    return boundary.shares @ jax.vmap(task.inputs._importance)(boundary.u, boundary.gradients), slopes

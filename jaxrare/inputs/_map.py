@@ -272,8 +272,22 @@ class InputMap:
             stretch = each(jax.grad(_value, argnums=1), block.marginals, take(z, block.axes))
             return ratio(take(in_z, block.axes), jnp.where(stretch > 0, stretch, 1))
 
+        def effect(block: Any) -> Array:
+            own = take(in_z, block.axes)
+            if isinstance(block, Scalars) or block.points is not None:
+                return own
+            # A normal vector's axes depend on its order, so its whole effect is shared out by its elements' slopes.
+            slopes = solve_triangular(block.modes, own, trans="T", lower=True)
+            return ratio(slopes * jnp.linalg.norm(own), jnp.linalg.norm(slopes))
+
         in_x += self._by_column(of_block, lambda constants: 0 * constants.values)
-        return in_x, jnp.abs(self._by_axis(lambda block: take(in_z, block.axes), lambda item: effects[item.axis]))
+        return in_x, jnp.abs(self._by_axis(effect, lambda item: effects[item.axis]))
+
+    def _importance(self, u: Array, gradient: Array) -> Array:
+        """Each axis's share of the squared effects. For independent inputs they are the squared direction cosines."""
+        effects = self._physical_gradient(u, gradient)[1]
+        squares = ratio(effects, effects.max()) ** 2
+        return ratio(squares, squares.sum())
 
     def _beyond_the_axes(self) -> list[Any]:
         """The parts that `_physical_gradient` does not see."""

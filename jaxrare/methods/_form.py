@@ -242,7 +242,7 @@ class FORM(Searcher, Method):
             "generalised_index": -ndtri(estimate),
             "design_point": task.inputs.to_physical(index * search.normal),
             "standard_design_point": index * search.normal,
-            "importance_factors": search.normal**2,
+            "importance_factors": task.inputs._importance(index * search.normal, search.normal),
         }
         plane = TangentPlane(search.point, index, search.slope, search.gradient)
         estimate, details = jax.tree.map(lambda figure: jnp.where(found, figure, jnp.nan), (estimate, details))
