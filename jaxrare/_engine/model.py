@@ -63,6 +63,15 @@ class TracedModel:
         found = regularity(jaxpr, [position == 0 for position in range(len(jaxpr.invars))])
         return replace(task, **found._asdict()) if task.inputs._is_nataf() else task
 
+    def reading(self, reader: Reader, size: int) -> "TracedModel":
+        """The same model of ``size`` inputs, for a question that reads something else from its outputs."""
+
+        def call(x: Array, params: list[Array]) -> tuple[Array, Array]:
+            outputs = self.program((), x, params)[1]
+            return as_float(reader(Columns(self.names or (), outputs))), outputs
+
+        return replace(self, program=Program.trace(call, as_float(np.zeros(size)), self.params))
+
     def at(self, task: Task, u: Array, run: Array | int = 0) -> tuple[Array, Any]:
         """At one point of standard space: what the question reads, in the lower tail, and all the outputs.
 
