@@ -75,7 +75,17 @@ def _compiler_options(parallel: bool) -> dict[str, Any] | None:
         options["xla_cpu_use_fusion_emitters"] = False  # the older emitters compile in half the time
     if not parallel:
         options |= {"xla_cpu_multi_thread_eigen": False, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-    return options
+    return {name: value for name, value in options.items() if _is_known(name, value)}
+
+
+@cache
+def _is_known(option: str, value: Any) -> bool:
+    """The options only save time, and XLA drops some from one release to the next."""
+    try:
+        jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
+    except (RuntimeError, ValueError):
+        return False
+    return True
 
 
 def _free_mappings() -> float:

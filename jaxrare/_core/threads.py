@@ -31,11 +31,19 @@ def _limited() -> Iterator[None]:
     """The setting is the process's, so the last thread to leave restores it."""
     with _LOCK:
         _LIMITS.append(_controller().limit(limits=1, user_api="blas"))
+        _let_go()
     try:
         yield
     finally:
         with _LOCK:
             _LIMITS.pop().restore_original_limits()
+            _let_go()
+
+
+def _let_go() -> None:
+    """From threadpoolctl 3.8, a thread that has set a limit shuts out all others until it leaves a ``with`` block."""
+    with _controller().limit():
+        pass
 
 
 def on_one_blas_thread(fn: Callable[..., T], *arguments: Any) -> T:

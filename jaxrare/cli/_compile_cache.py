@@ -3,10 +3,12 @@
 import contextlib
 import os
 import re
+import time
 import warnings
 from pathlib import Path
 
 _UNREADABLE = "Error reading persistent compilation cache entry for '(.+?)'"
+_LARGEST, _DAY = 2**30, 86_400  # bytes and seconds
 
 
 def use_cache() -> None:
@@ -15,11 +17,8 @@ def use_cache() -> None:
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxrare")
         jax.config.update("jax_compilation_cache_dir", str(cache))
-        jax.config.update("jax_compilation_cache_max_size", 2**30)
         with contextlib.suppress(OSError):
-            for entry in cache.glob("*-cache"):
-                if not _time_of_use(entry).exists():  # JAX would store nothing more beside such an entry
-                    _time_of_use(entry).touch()
+            _trim(cache)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)  # a study is many small programs
     warnings.filterwarnings("always", _UNREADABLE)
 
@@ -32,8 +31,6 @@ def drop_torn_entry(warning: str) -> bool:
         return False
     try:
         entries = list(Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{match[1]}-*-cache"))
-        if entries and jax.config.values["jax_compilation_cache_max_size"] != -1:  # JAX just noted which it read
-            entries = [max(entries, key=lambda entry: int.from_bytes(_time_of_use(entry).read_bytes(), "little"))]
         for entry in entries:
             entry.unlink()
     except OSError:
@@ -41,5 +38,13 @@ def drop_torn_entry(warning: str) -> bool:
     return bool(entries)
 
 
-def _time_of_use(entry: Path) -> Path:
-    return entry.with_name(entry.name.removesuffix("-cache") + "-atime")
+def _trim(cache: Path) -> None:
+    """Once a day, drop what was used longest ago. JAX's own limit reads the whole folder for each new program."""
+    stamp = cache / "trimmed"
+    if stamp.exists() and abs(time.time() - stamp.stat().st_mtime) < _DAY:
+        return
+    stamp.touch()
+    entries, size = {entry: entry.stat() for entry in cache.glob("*-cache")}, 0
+    for entry in sorted(entries, key=lambda entry: -max(entries[entry].st_atime, entries[entry].st_mtime)):
+        if (size := size + entries[entry].st_size) > _LARGEST:
+            entry.unlink()
