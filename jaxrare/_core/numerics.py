@@ -20,6 +20,7 @@ Z95 = 1.959963984540054
 CHUNK = 4000
 """Rows predicted at a time: few enough to stay in cache, and enough to share among cores."""
 
+MAX_INPUTS = 300  # of kriging on values alone
 MANY_INPUTS = 32
 """With more, nothing takes a matrix of inputs by inputs, and no few runs can search all directions."""
 

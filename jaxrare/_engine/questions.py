@@ -5,9 +5,10 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxrare._core.compilation import compiled
 from jaxrare._core.control import is_tracing
 from jaxrare._core.numerics import as_float, is_traced
 from jaxrare._engine import drivers
@@ -116,6 +117,7 @@ def _answer(
     checked = validate_outside_jax if evaluators else _validate
     for one in levels or [level]:
         asked = checked(question, key, problem, one, method, start, output)
+        asked = asked._replace(witnesses=None) if results else asked  # its start is this study's own, or checked
         results.append(answer(asked, evaluators))
         warn_if_unconverged(question, results[-1].status, stacklevel=3, result=results[-1])
         start = next_start(asked.method, start, results)
@@ -133,6 +135,9 @@ def answer(asked: Question, evaluators: Any = None) -> Result:
 def _answer_in_jax(asked: Question) -> Result:
     model = TracedModel.of(asked.problem, asked.goal.reader)
     asked = asked._replace(runs=_with_log_of(model.names, asked))
+    if asked.witnesses is not None:
+        agrees = asked.witnesses.agree_with(_run_again(*lax.stop_gradient((model, asked.witnesses.x))))
+        asked = asked._replace(valid=asked.valid & agrees)
     arguments = asked.key, asked.task, model, asked.runs, asked.valid
     if asked.method._learns and not is_tracing():
         return _step_through(asked, lambda *_: nullcontext(_TracedEvaluator(asked, model)))
@@ -140,6 +145,11 @@ def _answer_in_jax(asked: Question) -> Result:
     if is_traced((asked.task, model)):
         outcome = differentiable(asked.method, asked.task._with_scales(runs), model, outcome)
     return report(asked, outcome, runs, _recorded(model.names, asked, runs))
+
+
+@compiled
+def _run_again(model: TracedModel, x: Array) -> Array:
+    return lax.map(lambda point: model.program((), point, model.params)[0], x)
 
 
 def _recorded(names: Any, asked: Question, runs: Runs) -> Columns | None:

@@ -1,13 +1,13 @@
 """Runs that a study starts from."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrare._core.numerics import as_float, as_int, is_traced
+from jaxrare._core.numerics import as_float, as_int, epsilon, is_traced
 from jaxrare.methods._base import Method
 from jaxrare.methods._loop import MAX_CALLS
 from jaxrare.problem._layout import Layout
@@ -34,8 +34,43 @@ def as_points(caller: str, x: Any, layout: Layout, y: Any) -> Any:
     return x
 
 
-def start_runs(start: Any, layout: Layout, task: Task, reader: Reader | None) -> tuple[Runs, Columns | None]:
-    """The runs, with no room for more, and all their outputs if they have several."""
+class Witnesses(NamedTuple):
+    """A few runs of a result given as ``start``, which the model must give again. A result does not hold its model."""
+
+    x: Any
+    values: Any
+    """What the question reads. NaN proves nothing."""
+    slack: Any
+
+    @classmethod
+    def of(cls, x: Any, values: Any, margins: Any, size: Any, calls: Any) -> "Witnesses":
+        """The deepest in the tail, the first and three late ones. Runs that were given as ``(x, y)`` stay on trust."""
+        xp: Any = jnp if is_traced((x, values, margins, size, calls)) else np
+        x, values, margins, size, calls = map(xp.asarray, (x, values, margins, size, calls))
+        own = (xp.arange(len(x)) >= size - calls) & (xp.arange(len(x)) < size) & xp.isfinite(margins)
+        spread = xp.searchsorted(xp.cumsum(own), xp.ceil(own.sum() * np.array([1e-6, 0.5, 0.75, 1])))
+        rows = xp.append(spread, xp.argmin(xp.where(own, margins, np.inf)))
+        chosen = xp.where(own.any(), values[rows], np.nan)
+        scale = xp.abs(chosen) + xp.median(xp.nan_to_num(xp.abs(chosen - chosen[0])), axis=0)
+        return cls(x[rows], chosen, max(1e-6, 1e4 * epsilon()) * scale)
+
+    def agree_with(self, now: Any) -> Any:
+        """It raises unless it is traced."""
+        xp: Any = jnp if is_traced((self, now)) else np
+        same = (xp.abs(xp.asarray(now) - self.values) <= self.slack) | ~xp.isfinite(self.values)
+        if xp is np and not same.all():
+            before, after = self.values[~same][0], np.asarray(now)[~same][0]
+            raise ValueError(
+                f"start is the result of another model, or of other params: a run that gave {before:.7g} now gives "
+                f"{after:.7g}. If that is only noise, give its runs as (x, y), which are taken on trust"
+            )
+        return same.all()
+
+
+def start_runs(
+    start: Any, layout: Layout, task: Task, reader: Reader | None
+) -> tuple[Runs, Columns | None, Witnesses | None]:
+    """The runs, with no room for more, all their outputs if they have several, and those that are to be checked."""
     counts: tuple[Any, ...]
     if isinstance(start, Result):
         (x, y), counts = start.design, (start._size, start.calls, start.iterations)
@@ -59,7 +94,9 @@ def start_runs(start: Any, layout: Layout, task: Task, reader: Reader | None) ->
             f"start: row {row} has {x[row, column]} for {layout.label(column)}, which its distribution cannot give"
         )
     runs = runs_of(task, u, jnp.where(used, (task._signs * values).T, jnp.nan).T, *counts)
-    return _with_gradients_of(start._evidence, runs) if isinstance(start, Result) else runs, columns
+    if not isinstance(start, Result) or not len(x):
+        return runs, columns, None
+    return _with_gradients_of(start._evidence, runs), columns, Witnesses.of(x, values, runs.y, *counts[:2])
 
 
 def _with_gradients_of(evidence: Any, runs: Runs) -> Runs:

@@ -1,5 +1,6 @@
 """From the user's arguments to a method's `Task`, checked on the way."""
 
+import math
 import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -7,17 +8,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jax import Array
 
 from jaxrare._core.compilation import compiled_with
-from jaxrare._core.numerics import as_float, as_int, is_single_precision, is_traced
-from jaxrare._engine.start import no_runs, start_runs, with_room
-from jaxrare.inputs import InputMap
+from jaxrare._core.numerics import MAX_INPUTS, as_float, as_int, is_single_precision, is_traced
+from jaxrare._engine.start import Witnesses, no_runs, start_runs, with_room
+from jaxrare.inputs import InputMap, input_map
 from jaxrare.inputs._build import map_of
+from jaxrare.inputs._recognise import unwrapped
 from jaxrare.methods._base import Method
 from jaxrare.problem._event import Event, Limit, Name, checked_name, shown
-from jaxrare.problem._outputs import Columns, Reader
-from jaxrare.problem._problem import Problem, Simulator, StochasticProblem
+from jaxrare.problem._outputs import MAX_OUTPUTS, Columns, Reader
+from jaxrare.problem._problem import Problem, SciPyLaw, Simulator, StochasticProblem
 from jaxrare.problem._runs import Runs
 from jaxrare.problem._system import System
 from jaxrare.problem._task import Task
@@ -40,6 +43,7 @@ class Question(NamedTuple):
     goal: "Goal"
     earlier_outputs: Columns | None
     """All those of the starting runs."""
+    witnesses: Witnesses | None
 
 
 class Goal(NamedTuple):
@@ -56,6 +60,14 @@ class Goal(NamedTuple):
 
 
 def goal_of(question: str, level: Any, output: Any, tail: str) -> Goal:
+    goal = _goal_of(question, level, output, tail)
+    names = set(goal.reader.names if goal.reader else ())
+    if (needed := max([len(names), *(name + 1 for name in names if isinstance(name, int))])) > MAX_OUTPUTS:
+        raise ValueError(f"a model may return at most {MAX_OUTPUTS} outputs, and this question needs {needed}")
+    return goal
+
+
+def _goal_of(question: str, level: Any, output: Any, tail: str) -> Goal:
     if not isinstance(level, Event):
         level = checked_level(question, level)
         if output is None or callable(output):
@@ -83,6 +95,14 @@ def validate(
     if isinstance(method, type) or not isinstance(method, Method):
         raise TypeError(f"method must be a method's settings, such as jaxrare.ActiveKriging(), not {method!r}")
     key, goal = checked_key(key), goal_of(question, level, output, problem.tail)
+    if not isinstance(problem, StochasticProblem):
+        laws = zip(map(unwrapped, problem._distributions), problem._layout.shapes, strict=True)
+        random = [
+            shape
+            for law, shape in laws
+            if isinstance(law, dist.Distribution | SciPyLaw) and type(law) is not dist.Delta
+        ]
+        require_room(method, question, sum(map(math.prod, random)))
     inputs = map_of(problem)
     # A surrogate asks for no derivative, so a black box can share its compiled steps with JAX models.
     traceable = method._learns or not isinstance(problem.model, Simulator)
@@ -100,15 +120,22 @@ def validate(
             stacklevel=1,  # one place, so Python shows it once
         )
     if start is None:
-        runs, earlier = no_runs(task, method._log_rows(task)), None
+        runs, earlier, witnesses = no_runs(task, method._log_rows(task)), None, None
     elif method._learns:
-        runs, earlier = start_runs(start, problem._layout, task, goal.reader)
+        runs, earlier, witnesses = start_runs(start, problem._layout, task, goal.reader)
         runs, valid = with_room(runs, method._most_calls(task)), valid & jnp.isfinite(runs.u).all()
     else:
         raise ValueError(
             f"{label.partition('(')[0]} cannot use start=: only the kriging methods learn from earlier runs"
         )
-    return Question(problem, method, label, key, goal.level, task, runs, valid, goal, earlier)
+    return Question(problem, method, label, key, goal.level, task, runs, valid, goal, earlier, witnesses)
+
+
+def require_room(method: Method, question: str, inputs: int) -> None:
+    """Thousands of laws take long to build, so the method is first asked about as many standard normals."""
+    if inputs > MAX_INPUTS and method._learns:
+        stand_in = input_map([dist.Normal().expand([inputs])])
+        method._check(Task(question, True, stand_in, as_float(0.5), as_float(1), as_int(0)))
 
 
 def checked_key(key: Any) -> Array:

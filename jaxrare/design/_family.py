@@ -15,14 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array, lax
-from jax.extend.core import Literal
 
 from jaxrare._core.compilation import compiled
-from jaxrare._core.numerics import STATIC, as_float, is_traced
+from jaxrare._core.numerics import STATIC, as_float, epsilon, is_traced
 from jaxrare._core.program import Program
 from jaxrare._engine.model import _is_about_tracing
 from jaxrare._engine.questions import require_plain_call
 from jaxrare.design._box import Box
+from jaxrare.design._influence import influence
 from jaxrare.inputs import InputMap
 from jaxrare.inputs._build import map_of
 from jaxrare.inputs._marginal import is_discrete
@@ -34,6 +34,10 @@ HALF_WIDTH = 2.5
 _DEEP = 8.0  # an input that is still positive this far into its tail gets a logarithmic scale
 _WIDEST = 1e3  # unless its values span more than this factor
 _FARTHEST = 30.0  # in the joint standard space
+_UNTRACEABLE = (
+    "JAX cannot trace problem_of: it uses NumPy, SciPy, math, float or Python's if on the design. "
+    "Write it with jax.numpy and numpyro's distributions"
+)
 
 
 @jax.tree_util.register_dataclass
@@ -93,10 +97,10 @@ def family_of(problem_of: Callable[[Any], Problem], box: Box) -> tuple[Family, P
     first = at(*centre)
     if isinstance(first.model, Simulator):
         require_plain_call()
-    inputs_of, moved = _inputs_over_designs(at, box, first, centre)
+    inputs_of, moved, checked_at = _inputs_over_designs(at, box, first, centre)
     model: Any
     if isinstance(first.model, Simulator):
-        reaching, model = first.model._over_designs(at, box)
+        reaching, model = first.model._over_designs(checked_at, box)
     else:
         reaching, model = _model_over_designs(at, box, first, centre)
     if not (reaching or any(moved) or is_traced(box)) and np.any(box.high > box.low):
@@ -132,50 +136,49 @@ def _refuse(at: Callable[..., Problem], box: Box, values: list[Any]) -> None:
     raise ValueError(f"at {where} an input's distribution or the correlation is invalid")
 
 
-def _influence(fn: Callable[..., Any], *arguments: Any) -> Any:
-    """For each output of the function, the positions of the arguments that it may depend on, as a bit mask."""
-    closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*arguments)
-    masks = {variable: 1 << position for position, variable in enumerate(closed.jaxpr.invars)}
-
-    def of(atoms: Any) -> list[int]:
-        return [0 if isinstance(atom, Literal) else masks.get(atom, 0) for atom in atoms]
-
-    for step in closed.jaxpr.eqns:
-        masks |= dict.fromkeys(step.outvars, int(np.bitwise_or.reduce([0, *of(step.invars)])))
-    return jax.tree.unflatten(jax.tree.structure(shapes), of(closed.jaxpr.outvars))
-
-
 def _inputs_over_designs(at: Callable[..., Problem], box: Box, first: Problem, centre: list[Any]) -> tuple[Any, ...]:
-    """The program that gives a design's input map, and whether each input's law may move, and then their dependence."""
+    """The program that gives a design's input map, and whether each input's law may move, and then their dependence.
+
+    Also ``at``, which must watch the inputs of each design if JAX cannot tell that they stay.
+    """
 
     def parts(*values: Any) -> list[Any]:
         problem = at(*values)
         return [jax.tree.leaves(part) for part in (*problem._distributions, (problem.correlation, problem.copula))]
 
     try:
-        moved = list(map(any, _influence(parts, *centre)))
+        moved = list(map(any, influence(parts, *centre)))
     except Exception as error:
         if not _is_about_tracing(error):
             raise
-        if not (isinstance(first.model, Simulator) and _has_one_map(at, box)):
-            raise TypeError(
-                "JAX cannot trace problem_of: it uses NumPy, SciPy, math, float or Python's if on the design. "
-                "Write it with jax.numpy and numpyro's distributions"
-            ) from error
-        return Program.trace(lambda *_: map_of(first), *centre), [False] * (len(first._distributions) + 1)
+        if not isinstance(first.model, Simulator):
+            raise TypeError(_UNTRACEABLE) from error
+        still = [False] * (len(first._distributions) + 1)
+        return Program.trace(lambda *_: map_of(first), *centre), still, _with_one_map(at, box, first)
     moved = [flag or isinstance(law, Conditional) for flag, law in zip(moved, (*first._distributions, 0), strict=True)]
     fixed = map_of(first)
     discrete = [column for block in fixed._blocks if is_discrete(block.marginals) for column in block.columns]
     for key, span, is_moved in zip(first._layout.keys, first._layout.spans, moved, strict=False):
         if is_moved and span.start in discrete:
             raise ValueError(f"input {key!r} is discrete, so its distribution cannot depend on the design")
-    return Program.trace(lambda *values: map_of(at(*values)) if any(moved) else fixed, *centre), moved
+    return Program.trace(lambda *values: map_of(at(*values)) if any(moved) else fixed, *centre), moved, at
 
 
-def _has_one_map(at: Callable[..., Problem], box: Box) -> bool:
-    maps = [map_of(at(*box.values(design))) for design in box.probes()[[0, -2, -1]]]
-    u = np.outer([-2.0, 1.0], np.ones(maps[0].dimension))
-    return all(np.array_equal(maps[0].to_physical(u), other.to_physical(u)) for other in maps[1:])
+def _with_one_map(at: Callable[..., Problem], box: Box, first: Problem) -> Callable[..., Problem]:
+    fixed = map_of(first)
+    u = np.outer([-2.0, 1.0], np.ones(fixed.dimension))
+
+    def checked(*values: Any) -> Problem:
+        if is_traced(values):
+            raise TypeError(_UNTRACEABLE)
+        inputs = map_of(problem := at(*values))
+        if inputs.dimension != fixed.dimension or not np.array_equal(inputs.to_physical(u), fixed.to_physical(u)):
+            raise TypeError(_UNTRACEABLE)
+        return problem
+
+    for design in box.probes()[[1, 2, -2, -1]]:
+        checked(*box.values(design).tolist())
+    return checked
 
 
 def _model_over_designs(
@@ -189,7 +192,7 @@ def _model_over_designs(
         return problem.model(x, *[problem.params] * (problem.params is not None))
 
     try:
-        found = _influence(lambda *a: jax.tree.leaves(run(layout.argument(a[-1]), a[:-1])), *centre, _zeros(layout))
+        found = influence(lambda *a: jax.tree.leaves(run(layout.argument(a[-1]), a[:-1])), *centre, _zeros(layout))
     except Exception as error:
         if not _is_about_tracing(error):
             raise
@@ -206,8 +209,10 @@ def _model_over_designs(
 
 
 def _within(value: Array, low: Array, high: Array) -> Array:
-    """Rounding may take a value past its bound. It keeps its slope there."""
-    return lax.stop_gradient(jnp.clip(value, low, high)) + (value - lax.stop_gradient(value))
+    """Rounding may take a value past its bound. It keeps its slope there. One well past it is of an earlier study."""
+    inside = jnp.clip(value, low, high)
+    is_near = jnp.abs(value - inside) <= 1e-6 * (high - low) + 100 * epsilon() * jnp.abs(inside)
+    return lax.stop_gradient(jnp.where(is_near, inside, value)) + (value - lax.stop_gradient(value))
 
 
 def _zeros(layout: Any) -> Array:

@@ -1,6 +1,5 @@
 """The journal: one JSON object a line, only ever appended to. docs/formats.md describes it."""
 
-import errno
 import json
 import math
 import os
@@ -10,7 +9,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-from filelock import FileLock, Timeout
+from jaxrare.io._lock import JournalError as JournalError
+from jaxrare.io._lock import locked
 
 FORMAT, VERSION = "jaxrare journal", 2
 _SYNC_SECONDS = 0.2
@@ -18,10 +18,6 @@ _FEATURES = {"outputs"}
 """What a line may name under "needs": additions to the format that a reader must not pass over."""
 
 START_AFRESH = "To start afresh, move that file away or name another journal"
-
-
-class JournalError(ValueError):
-    """A journal is in use, damaged, or of another problem."""
 
 
 class Point(NamedTuple):
@@ -49,6 +45,8 @@ class Run(NamedTuple):
     """In the physical inputs, for those of `numbers` that have one."""
     complaint: str | None = None
     """What is wrong with the gradient that was returned. It ends the study once the value is kept."""
+    params: str | None = None
+    """A digest of what the model was given beside the point."""
 
     @property
     def x(self) -> tuple[float, ...]:
@@ -87,6 +85,13 @@ def _as_json(number: float) -> float | str:
     return number if math.isfinite(number) else str(number)
 
 
+def is_journal(path: str | os.PathLike[str]) -> bool:
+    if not os.path.isfile(path):
+        return False
+    with open(path, "rb") as file:
+        return file.read(100).startswith(json.dumps({"format": FORMAT})[:-1].encode())
+
+
 class Journal:
     """The runs of one model, in memory and, given a path, on disk. Use it in a ``with`` block, which locks the file.
 
@@ -121,20 +126,7 @@ class Journal:
         if self.path is None:
             return self
         self.path.parent.mkdir(parents=True, exist_ok=True)
-        self._lock = FileLock(f"{self.path.resolve()}.lock")
-        try:
-            self._lock.acquire(timeout=0)
-        except Timeout:
-            raise JournalError(
-                f"{self.path} is in use by another process. Wait for it, or use another journal"
-            ) from None
-        except (OSError, NotImplementedError) as error:
-            if isinstance(error, OSError) and error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP):
-                raise
-            raise JournalError(
-                f"{self.path} cannot be locked: its file system gives no locks, so two studies could write it at once. "
-                "Put the journal on a local disk, or have locking switched on for this one"
-            ) from None
+        self._lock = locked(self.path)
         try:
             self._file = self.path.open("a+b", buffering=0)
             self._catch_up()
@@ -161,6 +153,7 @@ class Journal:
             "seconds": run.seconds,
             "folder": run.folder and self.name_of(Path(run.folder)),
             "gradient": run.gradient and [self._stored_gradient(run.gradient.get(name)) for name in run.numbers],
+            "params": run.params,
             "needs": ["outputs"] if isinstance(run.y, dict | tuple) else None,
         }
         y = each_number(_as_json, run.y)
@@ -179,6 +172,10 @@ class Journal:
 
     def accept_model(self, fingerprint: dict[str, Any], *, also: bool = False) -> None:
         self._write({"model": fingerprint} | ({"also": True} if also else {}))
+
+    def accept_params(self, digests: list[str | None]) -> None:
+        """One for each run so far."""
+        self._write({"params": digests, "needs": []})
 
     def mark_study(self, digest: str) -> None:
         if self.study != digest:
@@ -223,7 +220,9 @@ class Journal:
                 each_number(float, record["y"]),
                 *map(record.get, ("error", "seconds", "folder")),
             )
-            run = Run(point, y, error, seconds, None if given == point.x else given, folder)
+            run = Run(
+                point, y, error, seconds, None if given == point.x else given, folder, params=record.get("params")
+            )
             rows = zip(run.numbers, record.get("gradient", ()), strict=False)
             self.runs[point.key] = run._replace(gradient={n: self._point(row, {}).x for n, row in rows if row} or None)
             self.ended = False
@@ -242,6 +241,9 @@ class Journal:
             # A digest of version 1 saw too little of a model to vouch for it.
             model = record["model"] if isinstance(record["model"], dict) else {}
             self.models = [*self.models, model] if record.get("also") else [model]
+        elif "params" in record:
+            pairs = zip(self.runs.items(), record["params"], strict=True)
+            self.runs = {key: run._replace(params=digest) for (key, run), digest in pairs}
         elif "study" in record:
             self.study = record["study"]
         elif "needs" not in record:
@@ -293,18 +295,20 @@ class Journal:
             self._apply(json.loads(line))
         except JournalError:
             raise
-        except (ValueError, KeyError, TypeError, AttributeError):
+        except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
             warnings.warn(f"{self.path}, line {number} is torn or damaged, and is passed over", stacklevel=1)
 
     def _read_header(self, line: bytes) -> None:
         try:
             header = json.loads(line)
-        except ValueError:
+        except (ValueError, RecursionError):
             header = None
         if not isinstance(header, dict) or header.get("format") != FORMAT or not isinstance(header.get("version"), int):
             raise JournalError(f"{self.path} is not a jaxrare journal. It was left as it is; name another file")
         self._require_readable(header)
-        names = header.get("inputs")
+        names, own = header.get("inputs"), self._problem["inputs"]
+        if own[0] == "0" and names == list(map(str, range(len(own)))):
+            names = own  # design variables after a list of inputs once went by their position too
         differences = {
             f"inputs, {names}": not isinstance(names, list) or sorted(map(str, names)) != sorted(self._stored_inputs),
             "params": header.get("params") != self._problem["params"],

@@ -12,7 +12,7 @@ from jaxrare import learning
 from jaxrare._core.compilation import compiled
 from jaxrare._core.control import branch
 from jaxrare._core.keys import split_at
-from jaxrare._core.numerics import MANY_INPUTS, as_float, as_int
+from jaxrare._core.numerics import MANY_INPUTS, MAX_INPUTS, as_float, as_int
 from jaxrare.learning import Iteration
 from jaxrare.learning._batch import joined
 from jaxrare.learning._candidates import edge_points
@@ -43,7 +43,7 @@ from jaxrare.problem._task import Task
 from jaxrare.surrogate import Kriging, _custom
 from jaxrare.surrogate._gradient_kriging import with_gradients
 
-MAX_INPUTS, MAX_INPUTS_WITH_GRADIENTS = 300, 2000
+MAX_INPUTS_WITH_GRADIENTS = 2000
 MAX_CALLS = 2000
 
 ADAPTIVE_KRIGING = Kriging(

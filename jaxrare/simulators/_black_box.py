@@ -14,13 +14,15 @@ from jax import Array
 from jaxrare._core.settings import require_choice
 from jaxrare._engine.progress import Progress
 from jaxrare._engine.validation import Question
-from jaxrare.io._journal import Journal, Point, Run
+from jaxrare.io._journal import START_AFRESH, Journal, JournalError, Point, Run
 from jaxrare.methods._base import Batch
 from jaxrare.problem._layout import Layout
 from jaxrare.problem._problem import Simulator
 from jaxrare.problem._result import Result
 from jaxrare.simulators._command import Command
+from jaxrare.simulators._earlier import remember, require_own_start
 from jaxrare.simulators._errors import SimulatorError
+from jaxrare.simulators._fingerprint import fingerprint
 from jaxrare.simulators._provenance import Provenance
 from jaxrare.simulators._returned import answers, other_names, read
 from jaxrare.simulators._runner import Call, params_of, run_all
@@ -34,7 +36,7 @@ _PATIENCE = 50  # errors without one success, after which even the first batch i
 class BlackBox(Simulator):
     """Any Python function as a model: ``Problem(BlackBox(fn), inputs)``.
 
-    A run that raises counts as a failed run, like one that returns NaN, and the study goes on. If
+    A run that raises counts as a failed run, like one that returns NaN or None, and the study goes on. If
     the whole first batch raises, `SimulatorError` shows the error. It cannot go under `jit`, `vmap`,
     `grad` or `replicate`.
 
@@ -93,6 +95,14 @@ class BlackBox(Simulator):
         by_name = asked.goal.reader is not None
         return Call(model, self.batched, problem._layout, params_of(problem), by_name, self._slopes(asked))
 
+    def _labels(self, asked: Question) -> tuple[str, ...]:
+        return asked.problem._layout.labels
+
+    def _params_digests(self, asked: Question) -> Callable[[Point], str | None]:
+        """For a run at a point. Unlike the digest in a journal's header, it covers the params' names."""
+        digest = None if asked.problem.params is None else fingerprint(params_of(asked.problem)).code
+        return lambda _: digest
+
     def _slopes(self, asked: Question) -> Layout | None:
         return asked.problem._layout if self._gives_gradients else None
 
@@ -107,10 +117,13 @@ class BlackBox(Simulator):
                 "(value, gradient), or a Command with gradient="
             )
         call = self._call(asked)
-        shared[:] = shared or [journal_of(asked, self.journal)]  # so that no level repeats another's runs
+        shared[:] = shared or [journal_of(asked, self.journal, self._labels(asked))]  # no level repeats another's runs
         with shared[0] as journal:
             simulation = _Simulation(asked, journal, call, self, progress)
             with simulation.provenance.checked() as changed:
+                if simulation.provenance.doubts_params:  # the runs that were repeated agree
+                    journal.accept_params([simulation.params_at(run.point) for run in journal.runs.values()])
+                known = require_own_start(asked, journal, call.fn, simulation.params_at, simulation.repeat)
                 needed = asked.goal.reader.names if asked.goal.reader else ()
                 is_flawed = any(run.lacks(needed) for run in journal.runs.values())
                 # A model that never worked has probably been mended since.
@@ -118,6 +131,7 @@ class BlackBox(Simulator):
                     journal.forget_failures(needed)
                 yield simulation
             journal.mark_end()
+        remember(call.fn, [*known, *journal.successes()])
         if errors := simulation.errors:
             warnings.warn(f"{len(errors)} of the model's runs failed. The first error:\n{errors[0]}", stacklevel=7)
 
@@ -132,10 +146,22 @@ class _Simulation(Session):
     def __init__(self, asked: Question, journal: Journal, call: Call, box: BlackBox, progress: Progress) -> None:
         super().__init__(asked, journal)
         self._call, self._box, self._progress = call, box, progress
-        self.provenance = Provenance(asked, journal, call.fn, self._repeat)
+        self.params_at = box._params_digests(asked)
+        self.provenance = Provenance(asked, journal, call.fn, self.repeat, self._has_other_params)
         self.errors: list[str] = []
         self._has_warned = self._has_complained = False
         self._first: Run | None = None
+
+    def _has_other_params(self, run: Run) -> bool:
+        """For a run with no digest, the journal's header vouches. But it knows nothing of how a design is passed on."""
+        if run.params is None and self.asked.problem.params is not None:
+            return False
+        try:
+            return run.params == "unreadable" or run.params != self.params_at(run.point)
+        except Exception as error:
+            raise JournalError(
+                f"{self._journal.path} has a run at {run.x}, where problem_of fails: {error}. {START_AFRESH}"
+            ) from error
 
     def known_result(self) -> Result | None:
         return self._box._known_result(self.asked, self._journal)
@@ -153,8 +179,10 @@ class _Simulation(Session):
     def _make(self, points: list[Point]) -> None:
         """Runs that end after an edit may be of either model, so they wait until the two are known to agree."""
         waiting: dict[Any, Run] = {}
+        digests = {point: self.params_at(point) for point in points}
 
         def record(run: Run) -> None:
+            run = run._replace(params=digests[run.point])
             if waiting:
                 waiting[run.point.key] = run
             elif self.provenance.sees_an_edit():
@@ -176,6 +204,8 @@ class _Simulation(Session):
         self._progress.count(failed=not run.is_whole)
         if run.worked and not self._has_complained:
             self._require_fit(run)
+        if run.complaint and not run.worked and not self._journal.successes():
+            raise ValueError(run.complaint)  # no use in going on with a model that may never return numbers
         if run.warning and not self._has_warned:
             self._has_warned = True
             warnings.warn(run.warning, stacklevel=1)
@@ -193,12 +223,12 @@ class _Simulation(Session):
             read(self.asked.goal, [run])  # raises, with the cause
         self._has_complained = False
 
-    def _repeat(self, points: list[Point]) -> list[Run]:
+    def repeat(self, points: list[Point]) -> list[Run]:
         self._progress.say(f"repeating {len(points)} runs, to see whether the model still gives the same")
         runs: list[Run] = []
         while left := [point for point in points if point not in (run.point for run in runs)]:
             run_all(self._call, self._box.executor, left, runs.append)
-        return runs
+        return [run._replace(params=self.params_at(run.point)) for run in runs]
 
     def _give_up_if_it_never_worked(self) -> None:
         if not self.errors:

@@ -1,44 +1,36 @@
 """A black box for a family of problems. A point ends with its design, which gives that run's function and params."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass, fields, replace
+from functools import cache
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxrare._engine.validation import Question
+from jaxrare.design._influence import influence
 from jaxrare.io._journal import Point, Run
 from jaxrare.problem._problem import Problem
 from jaxrare.simulators._black_box import BlackBox
 from jaxrare.simulators._command import Command
-from jaxrare.simulators._fingerprint import fingerprint
+from jaxrare.simulators._fingerprint import Walk, fingerprint
 from jaxrare.simulators._runner import Call, params_of
 
 
 def over_designs(problem_at: Callable[..., Problem], box: Any) -> tuple[tuple[int, ...], BlackBox]:
-    """The design variables that reach the model, and the black box that takes them after its inputs.
-
-    A variable reaches it if the params, or anything that the function holds, change with that variable alone.
-    """
-
-    def has_changed(other: Problem) -> bool:
-        before, after = (
-            fingerprint((params_of(problem), problem.model.fn if other.model.fn is not first.model.fn else None))
-            for problem in (first, other)
-        )
-        return before.code is None or before != after
-
-    centre, low, high = (np.asarray(box.values(design)).tolist() for design in box.probes()[:3])
-    first = problem_at(*centre)
-    reaching = tuple(
-        index
-        for index in range(box.size)
-        if any(has_changed(problem_at(*centre[:index], end[index], *centre[index + 1 :])) for end in (low, high))
-    )
+    """The design variables that may reach the model, and the black box that takes them after its inputs."""
+    probes = np.asarray(box.values(box.probes())).tolist()
+    centre, low, high = probes[:3]
+    first, free = problem_at(*centre), [index for index in range(box.size) if low[index] < high[index]]
     if isinstance(first.model.fn, Command) and first.params is not None:
-        _require_own_names(first, problem_at(*low), dict(zip(box.labels, low, strict=True)))
-        return reaching, first.model
+        for values in probes:
+            _require_own_names(first, problem_at(*values), dict(zip(box.labels, values, strict=True)))
+        return tuple(index for index in free if box.labels[index] in first.params), first.model
+    (shared := Walk()).over(first.model.fn)
+    mask = _reach(problem_at, centre, shared.seen)
+    _require_own_models(problem_at, first, centre, probes[-1])
+    reaching = tuple(index for index in free if mask >> index & 1)
     if not reaching and first.params is None:
         return reaching, first.model
 
@@ -49,7 +41,40 @@ def over_designs(problem_at: Callable[..., Problem], box: Any) -> tuple[tuple[in
         return problem_at(*np.where(abs(given - inside) < 1e-6 * np.subtract(high, low), inside, given).tolist())
 
     settings = {item.name: getattr(first.model, item.name) for item in fields(BlackBox)}
-    return reaching, _DesignedBox(**settings, at=at, first=first, centre=centre)
+
+    @cache
+    def digest_at(values: tuple[float, ...]) -> str | None:
+        return Walk(shared.seen).over(_given(at(values))).code
+
+    columns = tuple(box.labels[index] for index in reaching) if box.names else None
+    return reaching, _DesignedBox(**settings, at=at, first=first, centre=centre, digest_at=digest_at, columns=columns)
+
+
+def _given(problem: Problem) -> Any:
+    return jax.tree.map(lambda leaf: leaf, problem.params), problem.model.fn  # copies are never among shared objects
+
+
+def _reach(problem_at: Callable[..., Problem], centre: list[float], shared: Container[int]) -> int:
+    """As a bit mask. Only a trace can prove that a variable stays out of the params and the function."""
+    plain, traced = Walk(shared), Walk(shared)
+    plain.over(_given(problem_at(*centre)))
+
+    def held(*values: Any) -> list[Any]:
+        # New text may be a variable as it was printed, or the name of a file that it was written to.
+        is_clear = traced.over(_given(problem_at(*values))).code is not None and traced.texts <= plain.texts
+        return traced.tracers if is_clear else list(values)
+
+    try:
+        return int(np.bitwise_or.reduce([0, *influence(held, *centre, by_element=True)]))
+    except Exception:  # it ran on numbers, so it is only the tracing that failed
+        return -1
+
+
+def _require_own_models(at: Callable[..., Problem], first: Problem, centre: list[float], other: list[float]) -> None:
+    """A batch has runs of several designs, so one model that is set up anew for each would run them all at the last."""
+    before, between, after = (at(*values) and fingerprint(first.model.fn).code for values in (centre, other, centre))
+    if before == after != between:
+        raise ValueError("problem_of changes the model in place. Pass the design to it through params=")
 
 
 def _require_own_names(first: Problem, other: Problem, design: dict[str, float]) -> None:
@@ -67,6 +92,17 @@ class _DesignedBox(BlackBox):
     at: Callable[[tuple[float, ...]], Problem]
     first: Problem
     centre: list[float]
+    digest_at: Callable[[tuple[float, ...]], str | None]
+    columns: tuple[str, ...] | None
+
+    def _labels(self, asked: Question) -> tuple[str, ...]:
+        """Design variables go by their names after a list of inputs too, so that their order is free."""
+        own = self.first._layout
+        return (*own.labels, *self.columns) if self.columns and own.names is None else super()._labels(asked)
+
+    def _params_digests(self, asked: Question) -> Callable[[Point], str | None]:
+        size = self.first._layout.size
+        return lambda point: self.digest_at(tuple(map(float, point.key[size:-1]))) or "unreadable"
 
     def _call(self, asked: Question) -> Call:
         # The design is in each run. The rest of the params is part of the model, which a journal must know again.

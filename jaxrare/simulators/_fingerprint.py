@@ -16,7 +16,7 @@ import os
 import sys
 import sysconfig
 import threading
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path, PurePath
 from types import CodeType, FunctionType, MappingProxyType, ModuleType
@@ -52,7 +52,7 @@ class Fingerprint:
 
 
 def fingerprint(model: Any) -> Fingerprint:
-    return _Walk().over(model)
+    return Walk().over(model)
 
 
 def is_library(path: str | None) -> bool:
@@ -64,15 +64,19 @@ def _is_own(module: ModuleType | None) -> bool:
     return module is None or module.__name__ == "__main__" or not is_library(getattr(module, "__file__", None))
 
 
-class _Walk:
-    def __init__(self) -> None:
-        self._found, self._digest = Fingerprint(""), hashlib.sha256()
-        self._seen: dict[int, tuple[int, Any]] = {}  # holding each object keeps its id from being used again
+class Walk:
+    """One pass over all that a value holds, but for the objects whose ids are ``known``."""
+
+    def __init__(self, known: Container[int] = ()) -> None:
+        self._found, self._digest, self._known = Fingerprint(""), hashlib.sha256(), known
+        self.seen: dict[int, tuple[int, Any]] = {}  # holding each object keeps its id from being used again
         self._names: dict[str, None] = {}
+        self.texts: set[str | bytes] = set()
+        self.tracers: list[Any] = []
 
     def over(self, model: Any) -> Fingerprint:
         waiting = [model]
-        while waiting and len(self._seen) < _MOST_OBJECTS:
+        while waiting and len(self.seen) < _MOST_OBJECTS:
             try:
                 waiting += self._visit(waiting.pop())
             except Exception:  # an object that will not say what it holds
@@ -90,11 +94,18 @@ class _Walk:
             self._digest.update(repr(value).encode(errors="replace") + b"\0")
             if isinstance(value, str) and 0 < len(value) < 1000:
                 self._names[value] = None
+            if isinstance(value, str | bytes):
+                self.texts.add(value)
             return []
+        if isinstance(value, jax.core.Tracer):
+            self.tracers.append(value)
+            return []
+        if id(value) in self._known:
+            return ["known"]
         if not isinstance(value, tuple):  # whether equal tuples are one object is up to the interpreter
-            if id(value) in self._seen:
-                return [self._seen[id(value)][0]]
-            self._seen[id(value)] = len(self._seen), value
+            if id(value) in self.seen:
+                return [self.seen[id(value)][0]]
+            self.seen[id(value)] = len(self.seen), value
         self._digest.update(type(value).__qualname__.encode())
         parts = self._parts(value)
         return [*parts, len(parts)]

@@ -25,9 +25,15 @@ class Provenance:
     """Keeps the runs of two models from meeting in one answer."""
 
     def __init__(
-        self, asked: Question, journal: Journal, model: Any, repeat: Callable[[list[Point]], list[Run]]
+        self,
+        asked: Question,
+        journal: Journal,
+        model: Any,
+        repeat: Callable[[list[Point]], list[Run]],
+        has_other_params: Callable[[Run], bool],
     ) -> None:
         self._asked, self._journal, self._model, self._repeat = asked, journal, model, repeat
+        self.doubts_params = any(map(has_other_params, journal.successes()))
         self.study = _digest_of(asked)
         self._parts = self._take_parts()
         self._digests = self._digest(self._parts)
@@ -64,7 +70,7 @@ class Provenance:
     def _check_journal(self) -> tuple[bool, bool]:
         """Whether the model has changed, and whether the journal's runs are now known to be its own."""
         journal, now = self._journal, self._digests
-        if now in journal.models and now["code"] is not None:
+        if now in journal.models and now["code"] is not None and not self.doubts_params:
             return False, True
         if journal.models and (old := journal.successes()):
             if not self._agrees_with(journal.models[-1], old):
@@ -79,8 +85,10 @@ class Provenance:
         """False if that cannot be found out. It raises if the model gives other outputs now."""
         journal, now = self._journal, self._digests
         news = _news(before, now, journal.path)
+        if self.doubts_params and now in journal.models:
+            news = f"The params, or how a design reaches the model, may have changed since {journal.path} was written"
         # A function is often changed just to get a study that was broken off going again. A deck seldom is.
-        is_firm = now["sources"] != before.get("sources", {})
+        is_firm = now["sources"] != before.get("sources", {}) or self.doubts_params
         is_firm |= any(run.gradient for run in old)  # wrong ones end a study, and mending them changes no value
         is_firm |= isinstance(self._model, Command) and now["code"] != before.get("code")
         if not is_firm and not journal.ended and journal.study in (None, self.study):

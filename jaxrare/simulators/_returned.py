@@ -27,11 +27,19 @@ def per_run(returned: Any, count: int | None, by_name: bool = True) -> list[Any]
 
 
 def _without_text(returned: Any) -> Any:
-    """In a dict, None is an output that failed, and text is a note that is no output."""
+    """None is an output that failed, and text in a dict is a note that is no output."""
     if not isinstance(returned, Mapping):
-        return returned
+        return _none_as_nan(returned)
     kept = {name: value for name, value in returned.items() if np.asarray(value).dtype.kind not in "US"} or returned
-    return {name: np.nan if value is None else value for name, value in kept.items()}
+    return {name: _none_as_nan(value) for name, value in kept.items()}
+
+
+def _none_as_nan(value: Any) -> Any:
+    if type(value) in (list, tuple):
+        return type(value)(map(_none_as_nan, value))
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return _none_as_nan(value.tolist())
+    return np.nan if value is None else value
 
 
 def _as_array(returned: Any, count: int | None) -> np.ndarray:
@@ -76,7 +84,7 @@ def read(goal: Goal, runs: Sequence[Run | None]) -> np.ndarray:
     """What the question takes from each run. It raises if one that worked does not have that."""
     for run in {tuple(run.numbers): run for run in runs if run and run.worked}.values():
         if goal.reader:
-            goal.reader(Columns(tuple(run.numbers), np.array(list(run.numbers.values()))))
+            goal.reader(Columns(tuple(run.numbers), np.array(list(run.numbers.values())))._checked())
         elif isinstance(run.y, dict | tuple):
             found = f"a dict of {list(run.y)}" if isinstance(run.y, dict) else f"shape ({len(run.y)},)"
             raise ValueError(f"the model must return one scalar for each point, and it returned {found}. {SAY_WHICH}")

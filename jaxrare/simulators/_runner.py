@@ -70,6 +70,8 @@ class Call:
     def _call(self, points: list[Point]) -> list[Run]:
         try:
             output, error = self.fn(*self.arguments(points)), None
+            if output is None:
+                raise SimulatorError("the model returned None")
         except SetupError:
             raise
         except (Exception, SystemExit) as failure:
@@ -77,7 +79,12 @@ class Call:
             error = str(failure) if isinstance(failure, SimulatorError) else traceback.format_exc(limit=-3).strip()
         is_pair = self.slopes is not None and isinstance(output, tuple) and len(output) == 2
         output, gradient = output if is_pair else (output, None)
-        outputs = per_run(output, len(points) if self.batched else None, self.by_name and not error)
+        try:
+            outputs = per_run(output, len(points) if self.batched else None, self.by_name and not error)
+        except ValueError as unreadable:
+            if self.batched:
+                raise
+            return [Run(points[0], np.nan, str(unreadable), complaint=str(unreadable))]
         runs = [Run(point, y, error) for point, y in zip(points, outputs, strict=True)]
         if self.slopes and not is_pair and any(run.worked for run in runs):
             return [run._replace(complaint=_NO_PAIR) for run in runs]

@@ -33,11 +33,11 @@ ROUNDING = 0.01
 _REACH = 15  # standard deviations, beyond which a run made for other distributions would only mislead a surrogate
 
 
-def journal_of(asked: Question, path: str | os.PathLike[str] | None) -> Journal:
+def journal_of(asked: Question, path: str | os.PathLike[str] | None, labels: tuple[str, ...] = ()) -> Journal:
     """A run is a fact about the model, so a journal knows nothing of the distributions."""
     params = [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(asked.problem.params)]
     description = {
-        "inputs": list(asked.problem._layout.labels),
+        "inputs": list(labels or asked.problem._layout.labels),
         "params": hashlib.sha256(repr(params).encode()).hexdigest()[:16] if params else None,
         "stochastic": asked.task.noise is not None,
     }

@@ -118,7 +118,7 @@ class Study:
         finished = self.done
         result = self._stepper.result()  # type: ignore[union-attr]
         for part in [*self._earlier, result] if finished else ():
-            warn_if_unconverged(part.question, part.status, stacklevel=2)
+            warn_if_unconverged(part.question, part.status, stacklevel=2, result=part)
         return stacked([*self._earlier, result]) if finished and self._levels else result
 
     def _told(self) -> dict[int, Run]:
