@@ -29,6 +29,7 @@ from jaxrare.cli._report import print_optimum
 from jaxrare.cli._report import report as print_result
 from jaxrare.cli._section import Section
 from jaxrare.cli._study_file import StudyFile
+from jaxrare.cli._targets import require_place_for_picture, require_place_for_result, require_unneeded
 from jaxrare.io._tables import read_table, write_table
 from jaxrare.methods._sample import WeightedRuns
 from jaxrare.problem._event import shown
@@ -182,6 +183,9 @@ def plot(arguments: Namespace) -> Exit:
     os.environ.setdefault("MPLBACKEND", "Agg")
     plots, result = jaxrare.plots, jaxrare.load(_saved_result(arguments.result))
     result = _one_level(result, arguments) if isinstance(result, jaxrare.Result) else result
+    target = arguments.output or arguments.result.with_suffix(".png")
+    target = target if target.suffix else target.with_name(f"{target.name.rstrip('.')}.png")  # as matplotlib would
+    require_place_for_picture(target)
     kinds = arguments.kind or _plots_of(result)
     rows, columns = math.ceil(len(kinds) / 2), min(len(kinds), 2)
     figure = plots.pyplot.figure(figsize=(5.6 * columns, 4.4 * rows), layout="constrained")
@@ -189,7 +193,6 @@ def plot(arguments: Namespace) -> Exit:
         if kind in PLOTS and not isinstance(result, jaxrare.Result):
             raise ValueError(f"{arguments.result} has no such plot. Its own are: {', '.join(_plots_of(result))}")
         getattr(plots, kind.replace("-", "_"))(result, figure.add_subplot(rows, columns, position))
-    target = arguments.output or arguments.result.with_suffix(".png")
     figure.savefig(target, dpi=110)
     print(f"Wrote {target}")
     return Exit.DONE
@@ -261,10 +264,13 @@ def interval(arguments: Namespace) -> Exit:
 
 
 def _study_file(arguments: Namespace) -> StudyFile:
-    if (save := getattr(arguments, "save", None)) and not save.parent.is_dir():
-        raise ValueError(f"--save: the folder {save.parent} does not exist")
     kind = DesignFile if "design" in Section.read(arguments.study) else StudyFile
-    return kind(arguments.study, arguments.seed, arguments.journal)
+    file, save = kind(arguments.study, arguments.seed, arguments.journal), getattr(arguments, "save", None)
+    if target := save or getattr(arguments, "output", None):
+        require_unneeded(target, file.needed)
+    if save:
+        require_place_for_result(save)
+    return file
 
 
 def _one_design(arguments: Namespace) -> StudyFile:

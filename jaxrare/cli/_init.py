@@ -19,5 +19,7 @@ def write_example(path: Path, solver: str) -> None:
             raise ValueError(f"{target} exists, and was left as it is. Name another file or folder")
     study.parent.mkdir(parents=True, exist_ok=True)
     for target, text in files.items():
-        target.write_text(text)
+        if not target.exists():
+            with target.open("x") as file:  # which follows no link
+                file.write(text)
     print(f"Wrote {', '.join(map(str, files))}. Next: jaxrare check {study}, and then jaxrare run {study}")

@@ -2,6 +2,7 @@
 
 import contextlib
 import difflib
+import functools
 import re
 import tomllib
 import unicodedata
@@ -22,12 +23,14 @@ _KINDS = {
     bool: "true or false",
 }
 REQUIRED: Any = object()
+_DEEPEST = 20
 
 
 class StudyError(ValueError):
     pass
 
 
+@functools.lru_cache(1000)
 def folded(name: str) -> str:
     return re.sub(r"[-_\s\u0300-\u036f]", "", unicodedata.normalize("NFKD", name)).casefold()
 
@@ -35,6 +38,14 @@ def folded(name: str) -> str:
 def _suggestion(word: str, choices: Collection[str]) -> str:
     close = difflib.get_close_matches(word.casefold(), choices, 1)
     return f"Did you mean {close[0]!r}?" if close else f"Use one of: {', '.join(choices)}"
+
+
+def _shallow(value: Any, depth: int = 0) -> Any:
+    if depth > _DEEPEST:
+        raise RecursionError
+    for item in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():
+        _shallow(item, depth + 1)
+    return value
 
 
 class Section:
@@ -47,7 +58,9 @@ class Section:
     def read(cls, path: Path) -> "Section":
         text = re.sub("\r\n?", "\n", decode(path.read_bytes())[0]).rstrip("\x1a")
         try:
-            return cls(path, "", tomllib.loads(text))
+            return cls(path, "", _shallow(tomllib.loads(text)))
+        except RecursionError:
+            raise StudyError(f"{path} has lists or tables that are nested more than {_DEEPEST} deep") from None
         except tomllib.TOMLDecodeError as error:
             number = re.search(r"line (\d+)", str(error))
             line = (text.split("\n")[int(number[1]) - 1] if number else text.rstrip("\n").split("\n")[-1]).strip(" \t")
@@ -126,6 +139,15 @@ class Section:
 
     def file(self, key: str) -> Path:
         return self._existing(key, self.get(key, str))
+
+    def named_files(self) -> Iterator[Path]:
+        """Those that this table, or one within it, gives the study to read or to keep."""
+        for key, value in self.values.items():
+            if isinstance(value, dict):
+                yield from Section(self.path, key, value).named_files()
+            elif folded(key) in ("data", "points", "template", "files", "start", "journal", "schedulerfile"):
+                names = value if isinstance(value, list) else [value]
+                yield from (self.path.parent / name for name in names if isinstance(name, str))
 
     def require_paths(self, key: str, *, folders: bool) -> None:
         """A name, or a list of names, of files that exist."""

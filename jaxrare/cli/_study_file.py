@@ -18,15 +18,16 @@ from jax import Array
 import jaxrare
 from jaxrare._core.settings import require_count
 from jaxrare._engine.levels import listed_levels
-from jaxrare._engine.validation import goal_of
+from jaxrare._engine.validation import goal_of, require_room
 from jaxrare.cli._event_text import inclusive_limits, output_named, parse_event
 from jaxrare.cli._python_model import PythonModel, end_with_parent
 from jaxrare.cli._section import Section
 from jaxrare.cli._study_dependence import read_dependence
-from jaxrare.cli._study_inputs import read_inputs
+from jaxrare.cli._study_inputs import count_random, read_inputs
 from jaxrare.inputs import input_map
 from jaxrare.inputs._build import map_of
 from jaxrare.io._journal import Journal, Point, Run
+from jaxrare.io._lock import lock_files
 from jaxrare.io._tables import Table, read_table
 from jaxrare.methods._base import Method
 from jaxrare.problem._event import Event, shown
@@ -60,24 +61,30 @@ class StudyFile:
         goal.allow(*self._GOAL_KEYS)
 
         self.path, self.stochastic = path, self._model.get("stochastic", bool, False)
-        self.stated = read_inputs(root.table("inputs"))
-        self.inputs = {name: stated.input for name, stated in self.stated.items()}
-        with root.blamed("inputs"):
-            self.layout, self._independent = split_inputs(self.inputs)[0], input_map(self.inputs)
-        self.columns = self.layout.labels
-        self.options: dict[str, Any] = read_dependence(root, self.inputs) | {
+        self.options: dict[str, Any] = {
             "tail": goal.choice("tail", ("lower", "upper"), "lower"),
             "on_failure": goal.choice("on_failure", ("exclude", "failure", "safe"), "exclude"),
         }
         self._inclusive: list[tuple[Any, float]] = []
         self._read_goal(goal, root.table("outputs", {}))
         self.method = self._read_method(root.table("method", {}))
+        if not self.stochastic:
+            with root.blamed("inputs"):
+                require_room(self.method, self.question, count_random(root.table("inputs")))
+        self.stated = read_inputs(root.table("inputs"))
+        self.inputs = {name: stated.input for name, stated in self.stated.items()}
+        with root.blamed("inputs"):
+            self.layout, self._independent = split_inputs(self.inputs)[0], input_map(self.inputs)
+        self.columns = self.layout.labels
+        self.options |= read_dependence(root, self.inputs)
         with self._run.blamed("seed"):
             seed = require_count("seed", self._run.get("seed", int, 0) if seed is None else seed, 0, 2**63 - 1)
         self.key: Array = jax.random.key(seed)
         self.journal = journal or path.parent / self._run.get("journal", str, f"{path.stem}.journal.jsonl")
         self.start_file = self._run.file("start") if "start" in self._run else None
         self._states_tail = "tail" in goal
+        own = path.with_name(f"{path.stem}.journal.jsonl"), path.with_name(f"{path.stem}.runs")
+        self.needed = [path, *own, self.journal, *lock_files(self.journal), *root.named_files()]
 
     def _read(self, path: Path) -> Section:
         root = Section.read(path)

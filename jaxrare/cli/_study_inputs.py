@@ -54,6 +54,12 @@ class Stated(NamedTuple):
         return {key: float(found[key]) for key in stated}
 
 
+def count_random(section: Section) -> int:
+    """At least so many inputs are random. It builds no law."""
+    tables = [Section(section.path, f"inputs.{name}", at) for name, at in section.values.items() if type(at) is dict]
+    return sum("value" not in table and all(table.get(key, object, 1) for key in ("sd", "cov")) for table in tables)
+
+
 def read_inputs(section: Section) -> dict[str, Stated]:
     if not section.values:
         raise section.error("", "is empty. Add a table such as [inputs.load] for each input")

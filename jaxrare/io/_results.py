@@ -20,6 +20,7 @@ from jaxrare.design._curve import Fragility
 from jaxrare.design._optimum import Optimum
 from jaxrare.inputs._build import map_of
 from jaxrare.io import _result_schema as schema
+from jaxrare.io._journal import is_journal
 from jaxrare.io._result_version_1 import upgraded
 from jaxrare.problem._problem import Problem
 from jaxrare.problem._result import Result
@@ -35,6 +36,8 @@ def save(result: Result | Optimum | Fragility, path: str | os.PathLike[str]) -> 
     """Write a result, single or batched, to exactly this path. The file holds data only, no pickles."""
     if not isinstance(result, Result | Optimum | Fragility) or is_traced(result):
         raise TypeError("save takes a finished Result, Optimum or Fragility, outside jit and vmap, and then a path")
+    if is_journal(path):
+        raise ValueError(f"{path} is a journal, and was left as it is. Name another file")
     header, arrays = schema.write(result if isinstance(result, Result) else result._study)
     header |= schema.write_view(result)
     if result.surrogate is not None and header["evidence"] is None:
@@ -92,6 +95,14 @@ def saved_with(path: str | os.PathLike[str]) -> dict[str, str]:
     with np.load(path) as archive:
         found = _header(archive).get("software")
     return found if isinstance(found, dict) else {}
+
+
+def is_saved_result(path: str | os.PathLike[str]) -> bool:
+    try:
+        with open(path, "rb") as file:
+            return bool(_header(np.lib.npyio.NpzFile(file, allow_pickle=False)))
+    except _DAMAGE:
+        return False
 
 
 def _header(archive: Any) -> dict[str, Any]:
