@@ -88,7 +88,7 @@ def _result(labels: Any, level: Array, task: Task, valid: Array, outcome: Outcom
 def warn_if_unconverged(question: str, status: Array, stacklevel: int, result: Result | None = None) -> None:
     if not is_traced(status) and (found := Status(int(status))) != Status.CONVERGED:
         warnings.warn(
-            f"The {question} is not converged ({found.name}). {found.message}"
+            f"The {question} is not converged ({found.name}). {(result or found).message}"
             + "".join(f" {remark}" for remark in (result.remarks if result else ())),
             ConvergenceWarning,
             stacklevel + 1,

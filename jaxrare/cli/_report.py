@@ -31,7 +31,7 @@ _MESSAGES = {
     Status.ALL_CALLS_FAILED: "Every run of the model failed (NaN or inf). To see one run: jaxrare check {study}",
     Status.EVENT_NOT_SEEN: (
         "No point in the event was found: it is impossible, or rarer than this search can see. Check tail and "
-        "threshold under [goal] with jaxrare check {study}. ActiveKriging and SubsetSimulation reach the rarest events."
+        "threshold under [goal] with jaxrare check {study}."
     ),
     Status.NOT_VERIFIED: (
         "Fresh runs disagree with the study's answer, and the estimate is the corrected one. Run again with another "
@@ -87,11 +87,12 @@ def _print(result: jaxrare.Result, file: StudyFile, drivers: dict[str, Any]) -> 
 
 def _message(result: jaxrare.Result, file: StudyFile) -> str:
     if (status := Status(int(result.status))) not in _MESSAGES:
-        return status.message
+        return result.message
     budget = next((key for key in ("max_calls", "max_levels", "max_iterations") if hasattr(file.method, key)), "it")
-    return _MESSAGES[status].format(
+    text = _MESSAGES[status].format(
         study=file.path, budget=budget, or_say=_ON_FAILURE * (result.on_failure == "exclude")
     )
+    return text + result.message.removeprefix(status.message)  # the methods to try
 
 
 def _drivers(result: jaxrare.Result, file: StudyFile, sensitivities: Any) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Events: limits on a model's outputs, and the logic that makes a system of them."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from numbers import Integral
 from typing import Any
 
@@ -12,6 +13,8 @@ from jaxrare._core.numerics import STATIC, is_traced
 
 Name = str | int
 
+_DEEPEST = 100
+
 
 class Event:
     """What counts as a failure. It goes where a threshold goes: ``probability(key, problem, event)``.
@@ -19,6 +22,10 @@ class Event:
     `above` and `below` make one from a limit, and `any_of`, `all_of` and `at_least` from other events.
     ``a | b`` and ``a & b`` are short for the first two of those. It is a pytree whose leaves are the thresholds.
     """
+
+    @cached_property
+    def _depth(self) -> int:
+        return max((1 + member._depth for member in getattr(self, "members", ())), default=0)
 
     def __or__(self, other: "Event") -> "Event":
         return any_of(self, other)
@@ -114,4 +121,16 @@ def at_least(k: int, *events: Event) -> Event:
             raise TypeError(f"a system is made of events such as above(name, threshold), not of {event!r}{hint}")
     if not 1 <= k <= len(events):
         raise ValueError(f"at_least({k}, ...) of {len(events)} events: k must be from 1 to {len(events)}")
-    return events[0] if len(events) == 1 else Vote(int(k), events)
+    if len(events) == 1:
+        return events[0]
+    if k in (1, len(events)):  # so that a chain of | or of & is one list, however long
+        events = tuple(part for event in events for part in _parts(event, is_series=k == 1))
+        k = 1 if k == 1 else len(events)
+    if (vote := Vote(int(k), events))._depth > _DEEPEST:
+        raise ValueError(f"an event may be nested at most {_DEEPEST} deep")
+    return vote
+
+
+def _parts(event: Event, is_series: bool) -> tuple[Event, ...]:
+    is_alike = isinstance(event, Vote) and event.needed == (1 if is_series else len(event.members))
+    return event.members if is_alike else (event,)  # type: ignore[attr-defined]

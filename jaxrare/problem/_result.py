@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxrare._core.numerics import STATIC, is_traced
+from jaxrare._core.numerics import MAX_INPUTS, STATIC, is_traced
 from jaxrare.problem._event import Name, shown
 from jaxrare.problem._layout import Layout
 from jaxrare.problem._outputs import Columns
@@ -102,7 +102,15 @@ class Result:
     @property
     def message(self) -> str:
         """What the status means, and what to try."""
-        return Status(int(self.status)).message
+        return Status(int(self.status))._message(self._other_methods())
+
+    def _other_methods(self) -> list[str]:
+        """Those for rare events that take this problem. A design or a curve has only the one."""
+        axes = self._task.inputs.dimension if self._task.inputs else self._design.x.shape[-1]
+        names = ["ActiveKriging"] * (axes <= MAX_INPUTS) + ["SubsetSimulation"]
+        names = names if self._task.noise is None else ["StochasticIS"] * (self._task.system is None)
+        is_joint = any("/" in name for name in self.details)
+        return [name for name in names if name != self.method.partition("(")[0] and not is_joint]
 
     @property
     def remarks(self) -> list[str]:

@@ -1,5 +1,6 @@
 """How a run ended."""
 
+from collections.abc import Sequence
 from enum import IntEnum
 
 
@@ -30,7 +31,12 @@ class Status(IntEnum):
     @property
     def message(self) -> str:
         """What happened, and what to try."""
-        return _MESSAGES[self]
+        return self._message(())
+
+    def _message(self, others: Sequence[str]) -> str:
+        """``others`` are the methods to advise: they take the problem, and are not the one in use."""
+        names = " or ".join(others)
+        return _MESSAGES[self] + (_OTHER_WAY[self].format(names) if names and self in _OTHER_WAY else "")
 
 
 _MESSAGES = {
@@ -51,23 +57,19 @@ _MESSAGES = {
     Status.ALL_CALLS_FAILED: "Every run of the model failed (NaN or inf). Try the model at one point by hand.",
     Status.EVENT_NOT_SEEN: (
         "No point in the event was found: it is impossible, or rarer than this search can see. Check the "
-        "tail and the threshold. ActiveKriging and SubsetSimulation reach the rarest events."
+        "tail and the threshold."
     ),
-    Status.TOO_FEW_SAMPLES: (
-        "Too few samples fell in the tail to trust the estimate. Raise samples, or use ActiveKriging or "
-        "SubsetSimulation, which reach rarer levels."
-    ),
+    Status.TOO_FEW_SAMPLES: ("Too few samples fell in the tail to trust the estimate. Raise samples."),
     Status.PLATEAU: (
         "The output is flat where the search needs a slope, so a rarer region may be unseen. Return a "
         "margin that keeps varying, not a clipped value or a flag."
     ),
     Status.NO_DESIGN_POINT: (
         "The search for the design point failed: the gradient vanished or the steps did not settle. The "
-        "event may be impossible or the model rough. Try ActiveKriging or SubsetSimulation."
+        "event may be impossible or the model rough."
     ),
     Status.NOT_A_HALF_SPACE: (
-        "The event is not close to a half-space: it is thin, has a second region, or curves sharply "
-        "round the origin. Try ActiveKriging or SubsetSimulation."
+        "The event is not close to a half-space: it is thin, has a second region, or curves sharply round the origin."
     ),
     Status.TAIL_OUT_OF_REACH: (
         "An input's icdf does not reach far enough into its tail for this level. Use one of numpyro's "
@@ -93,11 +95,16 @@ _MESSAGES = {
     ),
     Status.TOO_NOISY: (
         "The output is too coarsely rounded, or too noisy, for finite differences. Have the solver print more "
-        "digits or converge more tightly, or use ActiveKriging."
+        "digits or converge more tightly."
     ),
     Status.NO_FEASIBLE_DESIGN: (
         "No design was found within the bounds that meets all the constraints. The one given comes nearest. Widen "
         "the bounds, or loosen a limit."
     ),
     Status.NUMERICAL_BREAKDOWN: "The arithmetic broke down. Use float64, and look for overflow in the outputs.",
+}
+_OTHER_WAY = {
+    **dict.fromkeys((Status.EVENT_NOT_SEEN, Status.TOO_FEW_SAMPLES), " For a rarer level, try {}."),
+    **dict.fromkeys((Status.NO_DESIGN_POINT, Status.NOT_A_HALF_SPACE), " Try {}."),
+    Status.TOO_NOISY: " Or use {}.",
 }

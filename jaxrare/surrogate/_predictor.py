@@ -182,7 +182,7 @@ class Predictor(NamedTuple):
         output, stretch = jax.jvp(self.warp.inverse, (self.level,), (jnp.ones_like(self.level),))
         return {
             "noise": jnp.where(self.noise.is_found, self.noise.sd * stretch, 0),
-            "resolution": jnp.where(self.scale.is_flag, 0, self.scale.resolution.at(output)),
+            "resolution": jnp.where(self.scale.is_flag, 0, self.scale.resolution.near(output, stretch)),
             "stand_in": jnp.where(self.scale.is_flag, jnp.nan, sign * self.scale.stand_in),
             "is_flag": self.scale.is_flag,
             "has_jump": self.has_edge & jnp.isnan(self.scale.stand_in),

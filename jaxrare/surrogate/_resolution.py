@@ -49,6 +49,12 @@ class Resolution(NamedTuple):
         just_below = y - 100 * epsilon() * jnp.abs(y)
         return jnp.maximum(self.step, jnp.where((self.digits > 0) & (y != 0), _unit(just_below, self.digits), 0))
 
+    def near(self, y: Array, spread: Array) -> Array:
+        """`at`, for the user. Significant digits have no step at 0, though all outputs fit the finest one's grid."""
+        is_zero = jnp.abs(y) < 0.75 * self.step + 1e3 * epsilon() * spread  # as `edge` and rounding leave it
+        finest = jnp.maximum(1.01 * _unit(self.origin, self.digits) * (self.origin != 0), 1e-6 * spread)
+        return jnp.where(is_zero & (self.digits > 0) & (self.step <= finest), 0, self.at(y))
+
     def edge(self, threshold: Array) -> Array:
         """The value below which an unrounded output comes out as less than the threshold. A tie is not less."""
         step = self.at(threshold)
