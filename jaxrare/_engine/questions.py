@@ -6,9 +6,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxrare._core.compilation import compiled
 from jaxrare._core.control import is_tracing
 from jaxrare._core.numerics import as_float, is_traced
 from jaxrare._engine import drivers
@@ -117,6 +118,7 @@ def _answer(
     checked = validate_outside_jax if evaluators else _validate
     for one in levels or [level]:
         asked = checked(question, key, problem, one, method, start, output)
+        asked = asked._replace(witnesses=None) if results else asked  # its start is this study's own, or checked
         results.append(answer(asked, evaluators))
         warn_if_unconverged(question, results[-1].status, stacklevel=3, result=results[-1])
         start = next_start(asked.method, start, results)
@@ -139,6 +141,9 @@ def _answer_in_jax(asked: Question) -> Result:
         # Runs that the user brought may have failed, and one who says what a failed run means expects some.
         is_expected = asked.problem.on_failure != "exclude" or _has_failed(asked.runs)
         asked = asked._replace(task=replace(task, is_finite=task.is_finite and not is_expected))
+    if asked.witnesses is not None:
+        agrees = asked.witnesses.agree_with(_run_again(*lax.stop_gradient((model, asked.witnesses.x))))
+        asked = asked._replace(valid=asked.valid & agrees)
     arguments = asked.key, asked.task, model, asked.runs, asked.valid
     if asked.method._learns and not is_tracing():
         return _step_through(asked, lambda *_: nullcontext(_TracedEvaluator(asked, model)))
@@ -153,6 +158,11 @@ def _answer_in_jax(asked: Question) -> Result:
 
 def _has_failed(runs: Runs) -> bool:
     return is_traced(runs) or not np.isfinite(np.asarray(runs.values)[: int(runs.size)]).all()
+
+
+@compiled
+def _run_again(model: TracedModel, x: Array) -> Array:
+    return lax.map(lambda point: model.program((), point, model.params)[0], x)
 
 
 def _recorded(names: Any, asked: Question, runs: Runs) -> Columns | None:

@@ -46,7 +46,7 @@ class _Fitted(NamedTuple):
     runs: Runs
     surrogate: Any
 
-    def _view(self) -> "_Fitted":
+    def _view(self, task: Task) -> "_Fitted":
         return self
 
 
@@ -80,6 +80,7 @@ def exceedance(
         tail, levels = goal.tail, goal.level if isinstance(asked, Event) else as_float(asked)
     else:
         task, tail, levels = replace(result._task, question=question), result.tail, as_float(asked)
+    task = task if model is None else replace(task, is_continuous=vars(result)["_model"].informing(task).is_continuous)
     for level in () if is_traced(levels) else np.ravel(levels):
         checked_level(question, level)
     found = _read(task, model, evidence, as_float(1 if tail == "lower" else -1), levels.ravel(), result.converged)
@@ -143,7 +144,7 @@ def _read(task: Task, model: Any, evidence: Any, tail: Array, levels: Array, con
     else:
         is_own = not isinstance(evidence, Runs)
         evidence = evidence if is_own else _Fitted(*fitted(fixed, evidence))
-        runs, surrogate = evidence._view()
+        runs, surrogate = evidence._view(fixed)
         estimate, interval = each(
             lambda level: reread(replace(fixed, level=level), runs, surrogate, converged & is_own)[:2], at
         )

@@ -100,7 +100,7 @@ class Belief(eqx.Module):
         output, stretch = jax.jvp(scale.warp.inverse, (level,), (jnp.ones_like(level),))
         return {
             "noise": jnp.where(noise.is_found, noise.sd * stretch, 0),
-            "resolution": jnp.where(scale.is_flag, 0, scale.resolution.at(output)),
+            "resolution": jnp.where(scale.is_flag, 0, scale.resolution.near(output, stretch)),
             "stand_in": jnp.where(scale.is_flag, jnp.nan, sign * scale.sentinel),
             "is_flag": scale.is_flag,
             "has_jump": self.has_edge & jnp.isnan(scale.sentinel),

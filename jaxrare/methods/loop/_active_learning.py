@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 from jax import Array
 
 from jaxrare import learning
+from jaxrare._core.numerics import MAX_INPUTS
 from jaxrare._core.shapes import Key
 from jaxrare.learning._models import model_of
 from jaxrare.learning._step import Parts
@@ -22,7 +23,7 @@ from jaxrare.problem._task import Task
 from jaxrare.surrogate import Kriging, _custom
 from jaxrare.surrogate._gradient_kriging import GradientKriging, with_gradients
 
-MAX_INPUTS, MAX_INPUTS_WITH_GRADIENTS = 300, 2000
+MAX_INPUTS_WITH_GRADIENTS = 2000
 MAX_CALLS = 2000
 
 ADAPTIVE_KRIGING = Kriging(
