@@ -9,6 +9,8 @@ from . import surrogate as surrogate
 from ._engine.questions import probability as probability
 from ._engine.questions import quantile as quantile
 from ._engine.replicate import replicate as replicate
+from ._engine.statistics import estimate as estimate
+from ._engine.statistics import superquantile as superquantile
 from ._report.page import report as report
 from .analysis._anova import anova as anova
 from .analysis._exceedance import exceedance as exceedance

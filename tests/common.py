@@ -1,11 +1,14 @@
 """Problems and settings that the tests share. A kriging method compiles once for each of these shapes."""
 
+from pathlib import Path
+
 import jax
 import numpy as np
 import numpyro.distributions as dist
 
 import jaxrare
 
+TESTS = Path(__file__).parent
 KEY = jax.random.key(0)
 DEFAULT = jaxrare.ActiveKriging(max_calls=80)
 QEAK = jaxrare.QeAKMCS(samples=20_000, max_calls=40)

@@ -7,15 +7,13 @@ pytree leaves, so `jit` reuses exactly what is still right and `grad` sees close
 
 import os
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
-
-from jaxrare._core.numerics import STATIC
 
 _ORDERS = 2  # of the derivatives that a method takes: SORM needs the second
 _JAX = os.path.dirname(jax.__file__)
@@ -119,12 +117,10 @@ class _Code:
         return isinstance(other, _Code) and self._content == other._content
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Program:
+class Program(eqx.Module):
     """A function as a pytree: its code is the structure, and the arrays it captured are the leaves."""
 
-    code: _Code = field(metadata=STATIC)
+    code: _Code = eqx.field(static=True)
     captured: list[Any]
 
     @classmethod

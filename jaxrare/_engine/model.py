@@ -1,15 +1,16 @@
 """A JAX model, traced once a question, and its evaluation on a batch."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxrare._core.compilation import compiled
-from jaxrare._core.numerics import STATIC, as_float, map_chunks
+from jaxrare._core.numerics import as_float, map_chunks
 from jaxrare._core.program import Program
 from jaxrare._core.regularity import regularity
 from jaxrare.problem._event import Name
@@ -19,13 +20,11 @@ from jaxrare.problem._runs import Batch
 from jaxrare.problem._task import Task
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class TracedModel:
+class TracedModel(eqx.Module):
     program: Program
     """It gives what the question reads, and all the outputs if there are several."""
     params: list[Array]
-    names: tuple[Name, ...] | None = field(metadata=STATIC)
+    names: tuple[Name, ...] | None = eqx.field(static=True)
 
     @classmethod
     def of(cls, problem: Problem, reader: Reader | None) -> "TracedModel":

@@ -61,7 +61,7 @@ def quantile(
     >>> print(f"{result.estimate:.1f}", result.converged)
     19.8 True
     """
-    return _answer("quantile", key, problem, alpha, method, start, output)
+    return answer_each("quantile", key, problem, alpha, method, start, output)
 
 
 def probability(
@@ -82,7 +82,7 @@ def probability(
     >>> print(f"{probability(jax.random.key(0), problem, 0.0, method=jaxrare.FORM()).estimate:.3g}")
     2.87e-07
     """
-    return _answer("probability", key, problem, threshold, method, start, output)
+    return answer_each("probability", key, problem, threshold, method, start, output)
 
 
 def _validate(
@@ -109,9 +109,19 @@ def require_plain_call() -> None:
         )
 
 
-def _answer(
-    question: str, key: Array, problem: Problem, level: Any, method: Method | None, start: Any, output: Any
+def answer_each(
+    question: str,
+    key: Array,
+    problem: Problem,
+    level: Any,
+    method: Method | None,
+    start: Any,
+    output: Any,
+    *,
+    respond: Callable[[Question, Any], Result] | None = None,
+    stacklevel: int = 3,
 ) -> Result:
+    """One level or a list of them. ``respond`` takes the place of `answer`."""
     levels, results = listed_levels(question, level), list[Result]()
     model = getattr(problem, "model", None)
     evaluators = model._evaluators() if isinstance(model, Simulator) else None
@@ -119,8 +129,8 @@ def _answer(
     for one in levels or [level]:
         asked = checked(question, key, problem, one, method, start, output)
         asked = asked._replace(witnesses=None) if results else asked  # its start is this study's own, or checked
-        results.append(answer(asked, evaluators))
-        warn_if_unconverged(question, results[-1].status, stacklevel=3, result=results[-1])
+        results.append((respond or answer)(asked, evaluators))
+        warn_if_unconverged(results[-1].question, results[-1].status, stacklevel, result=results[-1])
         start = next_start(asked.method, start, results)
     return stacked(results) if levels else results[0]
 

@@ -27,6 +27,13 @@ def in_words(result: Result) -> str:
     if result._task.system:
         return f"the probability that {result._task.system.event}"
     passes = f"{result._subject or 'the output'} {'falls below' if result.tail == 'lower' else 'exceeds'}"
+    if result._of_tail is not result:
+        where = (
+            f"the value that it passes with probability {result.level:.10g}"
+            if result._task.is_quantile
+            else f"{result.level:.10g}"
+        )
+        return f"the {result.question} of the tail in which {passes} {where}"
     if result.question == "quantile":
         return f"the value that {passes} with probability {result.level:.10g}"
     return f"the probability that {passes} {result.level:.10g}"

@@ -18,7 +18,7 @@ from jaxrare.methods.form._form import TangentPlane
 from jaxrare.methods.sampling._sample import WeightedRuns
 from jaxrare.problem._result import Result
 from jaxrare.sampling._rejection import sobol_normals
-from jaxrare.surrogate._belief import Predictor
+from jaxrare.surrogate._belief import Belief
 
 _SAMPLES, _AVERAGED = 2**13, 256
 _MOST_SAMPLES, _BUDGET = 2**17, 2**21  # with few inputs the samples grow, up to so many predictions in all
@@ -102,9 +102,9 @@ def _where_it_varies(output: Callable[[Array], Array], z: Array) -> tuple[Array,
 
 
 @compiled
-def _decompose(surrogate: Predictor, inputs: InputMap, sign: Array) -> tuple[Any, ...]:
+def _decompose(surrogate: Belief, inputs: InputMap, sign: Array) -> tuple[Any, ...]:
     def output(u: Array) -> Array:
-        return surrogate.warp.inverse(map_chunks(surrogate.mean, u))
+        return surrogate.scale.warp.inverse(map_chunks(surrogate.mean, u))
 
     dimension = inputs.dimension
     axes, (left, right) = np.eye(dimension, dtype=bool), np.triu_indices(dimension, 1)
@@ -122,14 +122,14 @@ def _decompose(surrogate: Predictor, inputs: InputMap, sign: Array) -> tuple[Any
 
     far = pull @ (centred * (jnp.abs(second).max(axis=1) > _FAR)) / variance
     some = np.random.RandomState(0).permutation(size)[: _SAMPLES // 2]
-    predicted = surrogate.predict(second[some])
-    errors = jax.jvp(surrogate.warp.inverse, (predicted.mean,), (predicted.sd,))[1]
+    predicted = surrogate.marginal(second[some])
+    errors = jax.jvp(surrogate.scale.warp.inverse, (predicted.mean,), (predicted.sd,))[1]
     unsure = size * jnp.mean(weights[some] * errors * (errors / scale)) / variance
 
     def effect(cell: Array) -> tuple[Array, Array]:
         u = first[:_SAMPLES].at[:, cell // len(_GRID)].set(as_float(_GRID)[cell % len(_GRID)])
         few = u[:_AVERAGED]
-        slopes = jax.jvp(surrogate.warp.inverse, (surrogate.mean(few),), (jnp.full(_AVERAGED, 1 / _AVERAGED),))[1]
+        slopes = jax.jvp(surrogate.scale.warp.inverse, (surrogate.mean(few),), (jnp.full(_AVERAGED, 1 / _AVERAGED),))[1]
         return sign * output(u).mean(), jnp.sqrt(jnp.maximum(slopes @ surrogate.covariance(few) @ slopes, 0))
 
     mean, sd = (part.reshape(dimension, -1) for part in lax.map(effect, jnp.arange(dimension * len(_GRID))))

@@ -21,6 +21,13 @@ def evidence_of(result: Result, wanted: str, *unsuitable: type) -> Any:
     return result._evidence
 
 
+def refuse_a_statistic(result: Result, wanted: str) -> None:
+    if (question := result.question) != result._task.question:
+        raise ValueError(
+            f"{wanted} is for a probability or a quantile, not a {question}. Ask for one with start=result"
+        )
+
+
 def without_slopes(result: Result, figures: T) -> T:
     """For figures read from the result that move with its estimate, and have no rule. Their derivatives are NaN."""
     if not is_traced(result.estimate):

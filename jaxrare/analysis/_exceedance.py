@@ -66,7 +66,7 @@ def exceedance(
     """
     if threshold is not None and alpha is not None:
         raise ValueError("give threshold or alpha, not both")
-    evidence = evidence_of(result, "exceedance", TangentPlane)
+    evidence, result = evidence_of(result, "exceedance", TangentPlane), result._of_tail
     if (model := vars(result).get("_model")) is None:
         result = replace(result, estimate=refusing_derivative(_NO_MODEL, result.estimate))
     if threshold is None and alpha is None:

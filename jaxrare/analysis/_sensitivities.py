@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxrare._core.compilation import compiled, stepwise
 from jaxrare._core.numerics import is_traced
-from jaxrare.analysis._evidence import evidence_of, is_void, without_slopes
+from jaxrare.analysis._evidence import evidence_of, is_void, refuse_a_statistic, without_slopes
 from jaxrare.inputs import InputMap
 from jaxrare.inputs._blocks import Scalars
 from jaxrare.inputs._marginal import free_parameters, members, prepared, with_parameters
@@ -60,6 +60,7 @@ def sensitivities(result: Result) -> Sensitivities:
     a field, or one that is mapped through its ``icdf``, has an importance and no derivatives.
     For SORM they hold its correction to FORM fixed.
     """
+    refuse_a_statistic(result, "sensitivities")
     evidence = evidence_of(result, "sensitivities", WeightedRuns)
     found = without_slopes(result, _sensitivities(*jax.lax.stop_gradient((result._task, evidence))))
     shares, slopes = jax.tree.map(lambda part: jnp.where(is_void(result), jnp.nan, part), found)

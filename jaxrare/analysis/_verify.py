@@ -17,7 +17,7 @@ from jaxrare._engine.questions import probability, quantile
 from jaxrare._engine.report import warn_if_unconverged
 from jaxrare._engine.start import runs_of
 from jaxrare._engine.validation import checked_key, goal_of
-from jaxrare.analysis._evidence import evidence_of, is_void
+from jaxrare.analysis._evidence import evidence_of, is_void, refuse_a_statistic
 from jaxrare.analysis._forecasts import Expected, OnAPlane, OnASurrogate
 from jaxrare.inputs._build import map_of
 from jaxrare.learning.policies._verification import Correction, pooled
@@ -65,6 +65,7 @@ def verify(key: Array, result: Result, problem: Problem, calls: int = 20, *, out
     """
     calls = require_count("calls", calls, FEWEST_CALLS, MOST_CALLS)
     _require_a_match(result, problem)
+    refuse_a_statistic(result, "verify")
     level, output = _question_of(result, output)
     # A study that has been verified before must not get the same points again.
     forecast_key, points_key = split_at(light_key(checked_key(key)), result.calls, 2)

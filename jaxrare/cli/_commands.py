@@ -209,7 +209,9 @@ def _plots_of(result: Any) -> list[str]:
     applies = {
         "limit-state": has_surrogate and result.surrogate._u.shape[-1] >= 2,
         "field": any(result._layout.shapes) and np.all(result.converged),
-        "importance": not isinstance(result._evidence, WeightedRuns | None) and np.all(result.converged),
+        "importance": not isinstance(result._evidence, WeightedRuns | None)
+        and np.all(result.converged)
+        and result._of_tail is result,
         "exceedance": has_surrogate or isinstance(result._evidence, WeightedRuns),
         "leave-one-out": has_surrogate,
         "modes": len(result.modes) > 1,

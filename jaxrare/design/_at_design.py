@@ -1,9 +1,10 @@
 """The joint surrogate at one design, as the parts of the active-learning loop see any other."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,9 +30,7 @@ _EDGE_SD = _STEEP * EDGE / MARGIN_SIGMAS  # so that the band of doubt about that
 _LEAST_SCALE = 1e-3  # of a mode's spread over all designs: the inputs may hardly move it
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class AtDesign:
+class AtDesign(eqx.Module):
     """`KrigedModes` in the standard space of one design.
 
     Where the model fails to run is part of each margin, so that the search has a slope away from there. Such a run

@@ -1,27 +1,24 @@
 """The design variables and their bounds."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrare._core.numerics import STATIC, as_float, is_traced
+from jaxrare._core.numerics import as_float, is_traced
 
 MAX_VARIABLES = 20
 _WIDE = 10  # positive bounds this far apart are searched in the logarithm
 _PROBES = 32
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Box:
+class Box(eqx.Module):
     """A design is a point of the unit cube, and `values` gives it in the user's units."""
 
-    names: tuple[str, ...] | None = field(metadata=STATIC)
+    names: tuple[str, ...] | None = eqx.field(static=True)
     low: Array
     high: Array
 

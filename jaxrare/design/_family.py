@@ -7,9 +7,9 @@ drivers, the journal and the surrogate take it like any other (the augmented spa
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass, field
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +17,7 @@ import numpyro.distributions as dist
 from jax import Array, lax
 
 from jaxrare._core.compilation import compiled
-from jaxrare._core.numerics import STATIC, as_float, epsilon, is_traced
+from jaxrare._core.numerics import as_float, epsilon, is_traced
 from jaxrare._core.program import Program
 from jaxrare._engine.model import _is_about_tracing
 from jaxrare._engine.questions import require_plain_call
@@ -40,9 +40,7 @@ _UNTRACEABLE = (
 )
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Placing:
+class Placing(eqx.Module):
     """From standard space at one design to the joint problem's."""
 
     inputs: InputMap
@@ -64,15 +62,13 @@ class Placing:
         return u, jnp.abs(placed - self(u)).max(axis=1) / (2 * HALF_WIDTH)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Family:
+class Family(eqx.Module):
     box: Box
     inputs_of: Program
     """From the design variables' values to the input map."""
-    reaching: tuple[int, ...] = field(metadata=STATIC)
+    reaching: tuple[int, ...] = eqx.field(static=True)
     """The design variables that the model itself is given."""
-    dimension: int = field(metadata=STATIC)
+    dimension: int = eqx.field(static=True)
 
     def at(self, joint: InputMap, design: Array) -> Placing:
         values = self.box.values(design)

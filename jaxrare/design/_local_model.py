@@ -9,9 +9,9 @@ u_i on the level set g = q, and the change tau in q for a factor e in alpha. At 
 Its slope at the anchor is the quantile's own, and it shifts weight among the regions of an event as the quantile does.
 """
 
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +19,7 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from jaxrare._core.compilation import compiled
-from jaxrare._core.numerics import STATIC, Z95, as_float, epsilon, resample
+from jaxrare._core.numerics import Z95, as_float, epsilon, resample
 from jaxrare._core.program import Program
 from jaxrare.design import _sqp
 from jaxrare.design._at_design import Fitted, Member, each_member, modes_in
@@ -34,12 +34,10 @@ _LEAST_DECAY = 0.02  # bounded inputs have a sharp tail, which the search could 
 _PENALTY, _CHEAP_PENALTY = 100.0, 1e4
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Goal:
+class Goal(eqx.Module):
     """What is minimised, and under what. A quantile that is the cost comes last among the events."""
 
-    logics: tuple[Logic, ...] = field(metadata=STATIC)
+    logics: tuple[Logic, ...] = eqx.field(static=True)
     limits: Array
     cheap: Program
     """From the design variables to the cheap cost, or 0, and then the cheap constraints."""

@@ -144,7 +144,9 @@ class Search(OverDesigns):
         return until(move, (design, anchors, placeholder(lambda: site_at(design, anchors))), _MOST_MOVES)[2]
 
     def _solutions(self, fitted: Fitted, site: Site, starts: Array, sigmas: list[float]) -> Solution:
-        return each(lambda job: solve(fitted, self.goal, site.anchors, *job, as_float(1)), (starts, as_float(sigmas)))
+        return each(
+            lambda job: solve(fitted, self.goal, site.anchors, job[0], job[1], as_float(1)), (starts, as_float(sigmas))
+        )
 
 
 @compiled

@@ -92,9 +92,11 @@ class Sweep(OverDesigns):
             def read(iteration: Iteration, _: Array) -> tuple[Figure, Array]:
                 return figure_of(iteration, verdict.status == Status.CONVERGED), _doubt(iteration, self.floor)
 
-            found = each(lambda design: _at(step, fitted, design, read), _designs(self.family.box, self.values))
+            figures, doubts = each(
+                lambda design: _at(step, fitted, design, read), _designs(self.family.box, self.values)
+            )
             curve, status, knots = _curve(
-                step.task, fitted, *found, is_knot, verdict, step.parts.stop.accuracy, self.floor
+                step.task, fitted, figures, doubts, is_knot, verdict, step.parts.stop.accuracy, self.floor
             )
             return last.details | curve, status, knots
 

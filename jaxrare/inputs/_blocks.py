@@ -4,16 +4,15 @@ All the inputs of one family are one block, so a compiled program does not grow 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxrare._core.compilation import compiled_with
-from jaxrare._core.numerics import STATIC
 from jaxrare._core.program import Program
 from jaxrare.inputs._copulas import COPULAS
 from jaxrare.inputs._marginal import members
@@ -45,13 +44,11 @@ def score_of(marginal: Any, x: Array) -> Array:
     return jnp.where(jnp.isinf(z) & jnp.isfinite(x), _ON_A_BOUND * jnp.sign(z), z)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Scalars:
+class Scalars(eqx.Module):
     """Inputs of one family, with an axis each."""
 
-    axes: Indices = field(metadata=STATIC)
-    columns: Indices = field(metadata=STATIC)
+    axes: Indices = eqx.field(static=True)
+    columns: Indices = eqx.field(static=True)
     marginals: Any
 
     def spread_out(self, z: Array) -> Array:
@@ -62,13 +59,11 @@ class Scalars:
         return scores
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Expansion:
+class Expansion(eqx.Module):
     """A field or a normal vector, whose columns' scores are ``modes @ z``."""
 
-    axes: Indices = field(metadata=STATIC)
-    columns: Indices = field(metadata=STATIC)
+    axes: Indices = eqx.field(static=True)
+    columns: Indices = eqx.field(static=True)
     marginals: Any
     modes: Array
     points: Array | None
@@ -84,36 +79,30 @@ class Expansion:
         return jnp.where(jnp.abs(self.modes @ z - scores).max() < 0.05, z, jnp.nan)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Constants:
-    columns: Indices = field(metadata=STATIC)
+class Constants(eqx.Module):
+    columns: Indices = eqx.field(static=True)
     values: Array
 
     def match(self, x: Array) -> Array:
         return jnp.isclose(take(x, self.columns), self.values, rtol=1e-5, atol=0)  # a deck may have rounded them
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Dependent:
+class Dependent(eqx.Module):
     """A conditional input."""
 
-    axis: int = field(metadata=STATIC)
-    column: int = field(metadata=STATIC)
+    axis: int = eqx.field(static=True)
+    column: int = eqx.field(static=True)
     program: Program
 
     def marginal(self, x: Array) -> Any:
         return self.program(x[: self.column])
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Joined:
+class Joined(eqx.Module):
     """Axes that one of the `COPULAS` joins."""
 
-    kind: str = field(metadata=STATIC)
-    axes: Indices = field(metadata=STATIC)
+    kind: str = eqx.field(static=True)
+    axes: Indices = eqx.field(static=True)
     parameters: tuple[Array, ...]
     prepared: tuple[Array, ...]
 

@@ -6,10 +6,11 @@ axes than columns.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,9 +28,7 @@ def _value(marginal: Any, z: Array) -> Array:
     return marginal.to_physical(z)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class InputMap:
+class InputMap(eqx.Module):
     """The isoprobabilistic transform, built by `input_map`. Points lie along the last axis, in the user's order."""
 
     _blocks: tuple[Scalars | Expansion, ...]

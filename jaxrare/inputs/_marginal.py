@@ -1,8 +1,9 @@
 """The law of one number, as a map from a standard normal. A stack of them has a leading axis on every leaf."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,18 +11,16 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 
 from jaxrare._core.compilation import compiled
-from jaxrare._core.numerics import STATIC, as_float, epsilon, is_traced, normal_limit
+from jaxrare._core.numerics import as_float, epsilon, is_traced, normal_limit
 from jaxrare.inputs import _truncated_normal
 from jaxrare.inputs._families import FAMILIES
 from jaxrare.inputs._log_concave import interpolate
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Marginal:
+class Marginal(eqx.Module):
     """A member of one of the `FAMILIES`. Its maps take scalars."""
 
-    family: str = field(metadata=STATIC)
+    family: str = eqx.field(static=True)
     parameters: tuple[Array, ...]
     table: Array | None = None
     base: ClassVar[None] = None
@@ -61,9 +60,7 @@ class Marginal:
         return family.latent(*self.parameters).to_standard(u) if family.latent else u
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Shifted:
+class Shifted(eqx.Module):
     """shift + factor * base. The factor may be negative."""
 
     base: Any
@@ -94,9 +91,7 @@ class Shifted:
         return jnp.sign(factor) * self.base.to_standard((x - shift) / factor)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Truncated:
+class Truncated(eqx.Module):
     """The base, given that it lies from lower to upper. Its own standard variable is then a truncated normal."""
 
     base: Any
@@ -166,9 +161,7 @@ def _last_where(marginal: Any, test: Any, limits: Array | None = None) -> Array:
     return lax.stop_gradient(lax.fori_loop(0, 64, halve, bracket).mean())
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class IcdfMarginal:
+class IcdfMarginal(eqx.Module):
     """Any other distribution, mapped through its ``icdf`` as far as that stays finite."""
 
     distribution: Any

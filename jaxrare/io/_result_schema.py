@@ -82,6 +82,8 @@ def write(result: Result) -> tuple[dict[str, Any], Arrays]:
     arrays |= input_arrays | evidence_arrays
     header = _out(_LABELS, result) | {"names": result.names, "traceable": result._task.traceable}
     header |= _out(_ABOUT_OUTPUTS, result)
+    if result._of_tail is not result:
+        header["tail_question"] = result._task.question
     if layout := result._arrays:
         header["layout"] = {"names": layout.names, "shapes": layout.shapes}
     if system := result._task.system:
@@ -168,7 +170,7 @@ def read(header: dict[str, Any], array: Reader, inputs: InputMap | None) -> Resu
         raise ValueError("the status is unknown")
     if header["inputs"] is not None:
         inputs = read_inputs(header["inputs"], group("inputs/"), figures["status"].ndim)
-    task = Task(header["question"], header["traceable"], inputs, **fields(_TASK))
+    task = Task(header.get("tail_question", header["question"]), header["traceable"], inputs, **fields(_TASK))
     if "system" in header:
         task = replace(task, system=System(**_as_tuples(header["system"]), **fields(_SYSTEM)))
     return Result(

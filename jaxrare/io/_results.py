@@ -25,7 +25,7 @@ from jaxrare.io._result_version_1 import upgraded
 from jaxrare.problem._problem import Problem
 from jaxrare.problem._result import Result
 
-FORMAT, VERSION = "jaxrare result", 2
+FORMAT, VERSION = "jaxrare result", 3
 
 _HEADER = "tree"  # the member in which every version says which it is
 _LARGEST_HEADER = 2**24  # bytes

@@ -87,7 +87,7 @@ class Iteration(eqx.Module):
     is_quantile: bool = eqx.field(static=True)
     runs: Runs
     study_key: Key
-    belief: Belief
+    belief: Any
     level: Scalar
     threshold: Scalar
     _sign: Scalar

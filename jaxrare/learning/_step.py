@@ -65,7 +65,7 @@ class Step:
 
     task: Task
     runs: Runs
-    belief: Belief
+    belief: Any
     parts: Parts
     keys: Keys
     is_early: Flag

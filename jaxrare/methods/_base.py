@@ -72,6 +72,8 @@ class Method(Stage):
     _learns: ClassVar[bool] = False
     """Whether it fits a surrogate: few steps, each made of compiled pieces, and able to start from earlier runs."""
     _differentiable: ClassVar[bool] = True
+    _weighs_its_runs: ClassVar[bool] = False
+    """Whether its evidence is `WeightedRuns`."""
     _takes_noise: ClassVar[bool] = False
 
     def finish(self, task: Task, runs: Runs, *states: Any) -> Outcome:

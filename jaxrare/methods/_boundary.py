@@ -58,7 +58,7 @@ def find_boundary(task: Task, evidence: Any) -> Boundary:
         key = light_key(jax.random.key(0))
         rows, _, density = _band(key, task.is_quantile, task.level, evidence.values(task), evidence.log_weights)
         return Boundary(evidence.u[rows], jnp.full(_POINTS, 1 / _POINTS), density)
-    iteration = population_on(task, *evidence._view(task), _SAMPLES)
+    iteration = population_on(task, *evidence._view(task), size=_SAMPLES)
     u, threshold, density = _surrogate_band(task.is_quantile, iteration._aim, iteration.candidates)
     belief, has_steps = padded(iteration.belief, COARSE), task.inputs._has_steps()
     if task.system is not None:

@@ -71,7 +71,7 @@ def _from_surrogates(task: Task, evidence: SystemSurrogate, outcome: Outcome) ->
         estimate, interval, iteration = reread(alone, *evidence._mode(mode[0])._view(task), trusted)
         return {"probability": estimate, "interval": interval, "design_point": design_point(iteration)}
 
-    trusted, whole = outcome.status == Status.CONVERGED, population_on(task, *evidence._view(task), _SAMPLES)
+    trusted, whole = outcome.status == Status.CONVERGED, population_on(task, *evidence._view(task), size=_SAMPLES)
     found = each(read, (np.arange(len(task.system.outputs)), task.system.levels))
     shares = _shares(whole.candidates, whole.belief)
     return _within_the_system(task, found | {"share": shares}, outcome.estimate, outcome.interval)

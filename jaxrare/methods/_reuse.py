@@ -27,7 +27,9 @@ def reread(task: Task, runs: Runs, belief: Belief, trusted: Flag) -> tuple[Scala
     return estimate, interval, iteration
 
 
-def population_on(task: Task, runs: Runs, belief: Belief, size: int | None = None, key: Key | None = None) -> Iteration:
+def population_on(
+    task: Task, runs: Runs, belief: Belief, *, size: int | None = None, key: Key | None = None
+) -> Iteration:
     """With candidates for the task's event: so many, or by default as many as in an iteration."""
     keys, parts = _keys() if key is None else Keys.of(key, 0), ActiveLearning()._loop(task).parts
     iteration = parts.begin(keys, task, runs, belief)

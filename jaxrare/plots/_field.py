@@ -57,7 +57,7 @@ def _map(ax: Any, points: np.ndarray, values: np.ndarray) -> Any:
 def _failing_point(result: Result) -> tuple[np.ndarray, str]:
     evidence, task = evidence_of(result, "this plot"), result._task
     if isinstance(evidence, WeightedRuns):
-        fails = evidence.values(task) <= (task.sign * result.estimate if task.is_quantile else task.level)
+        fails = evidence.values(task) <= (task.sign * result._of_tail.estimate if task.is_quantile else task.level)
         weights = jax.nn.softmax(np.where(fails, evidence.log_weights, -np.inf))
         x, title = task.inputs.to_physical(weights @ evidence.u), "mean failing field"
     else:

@@ -72,7 +72,7 @@ class _View:
 
     def __init__(self, result: Result) -> None:
         require_drawable(result, needs_surrogate=True)
-        evidence, task = evidence_of(result, "this plot"), result._task
+        evidence, task, result = evidence_of(result, "this plot"), result._task, result._of_tail
         if task.dimension < 2:
             raise ValueError("the limit state can be drawn for 2 inputs or more, and this problem has 1")
         (runs, self.belief), self.names = evidence._view(), axis_names(result)

@@ -21,7 +21,7 @@ def exceedance(result: Result, ax: Any = None) -> Any:
     ax.set_xlim(left - 0.1 * (right - left), right + 0.1 * (right - left))
     band = np.clip(curve.interval, *ax.get_xlim()).T
     ax.fill_betweenx(curve.probability, *band, color=BLUE, alpha=0.2, linewidth=0, label="95% interval")
-    asked = (result.estimate, result.level) if result.question == "quantile" else (result.level, result.estimate)
+    asked = (result._of_tail.estimate, result.level)[:: 1 if result._task.is_quantile else -1]
     subject, tail = result._subject or "y", result.tail
     if system := result._task.system:
         mode = _exceedance.leading_mode(result)

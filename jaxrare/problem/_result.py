@@ -49,7 +49,7 @@ class Result:
     """A pytree. Under `vmap` every array gains the mapped axes in front.
 
     Attributes:
-        question: ``"quantile"`` or ``"probability"``.
+        question: ``"quantile"``, ``"probability"``, or the name of a statistic, such as ``"superquantile"``.
         method: the method and its changed settings, as text.
         names: of the inputs, or None if they were a list. An array ``k`` has one for each element: ``k[0]``, ``k[1]``.
         outputs: the names of the model's outputs, or a vector's indices, or None if it returns one number.
@@ -96,6 +96,16 @@ class Result:
         return self._arrays or Layout.of_scalars(self.names, self._design.x.shape[-1])
 
     @property
+    def _of_tail(self) -> "Result":
+        """For a statistic, the result of its tail's quantile or probability. Any other result is its own."""
+        if self.question == self._task.question:
+            return self
+        own = {"estimate": self.details["tail_estimate"], "interval": self.details["tail_interval"]}
+        found = replace(self, question=self._task.question, **own)  # type: ignore[arg-type]
+        vars(found).update({name: value for name, value in vars(self).items() if name not in vars(found)})
+        return found
+
+    @property
     def converged(self) -> Array:
         return self.status == Status.CONVERGED.value
 
@@ -121,7 +131,7 @@ class Result:
         system = self._task.system
         if system is not None:
             return list(dict.fromkeys(remarks(self.details, list(map(shown, system.outputs)), system.thresholds)))
-        level = self.estimate if self.question == "quantile" else self.level
+        level = self._of_tail.estimate if self._task.is_quantile else self.level
         return list(remarks(self.details, [self._subject or "The output"], level))
 
     @property
@@ -136,8 +146,10 @@ class Result:
     def modes(self) -> dict[Name, Mode]:
         """For an event: each limit's `Mode`, by its output. Two limits on one output are "x above" and "x below"."""
         if self._mode is not None:
-            share = 1 + 0 * self.estimate
-            return {self._mode: Mode(self.estimate, self.interval, share, self.details.get("design_point"))}
+            tail = self._of_tail
+            return {
+                self._mode: Mode(tail.estimate, tail.interval, 1 + 0 * tail.estimate, self.details.get("design_point"))
+            }
         axis, labels = np.ndim(self.status), self._task.system.labels if self._modes else []
         rows = {name: jax.numpy.moveaxis(value, axis, 0) for name, value in self._modes.items()}
         return {
@@ -232,13 +244,18 @@ class Result:
 
     def _report(self, message: str) -> str:
         level, passes = f"{self.level:.6g}", f"{self._subject or 'y'} {'<' if self.tail == 'lower' else '>'}"
-        asked = f"q with P({passes} q) = {level}" if self.question == "quantile" else f"P({passes} {level})"
+        asked = f"q with P({passes} q) = {level}" if self._task.is_quantile else f"P({passes} {level})"
+        if self.question != self._task.question:
+            where = f"q, where P({passes} q) = {level}" if self._task.is_quantile else level
+            asked = f"The {self.question} of the tail {passes} {where}"
         asked = asked if self._task.system is None else f"P({self._task.system.event})"
         low, high = np.asarray(self.interval)
         rows = {
             "estimate": f"{self.estimate:.6g}",
             "95% interval": "none" if np.isnan(low) else f"[{low:.6g}, {high:.6g}]",
         } | self._progress_rows(message)
+        if self.question != self._task.question:
+            rows[self._task.question] = f"{self._of_tail.estimate:.6g}, that of the tail"
         if self.details.get("q_ref_estimated", False):
             rows["q_ref"] = f"{self.details['q_ref']:.4g}, estimated from the surrogate"
         rows |= self._reliability_rows() if np.isfinite(self.estimate) else {}

@@ -1,23 +1,20 @@
 """The runs of a model: those asked for, and those made."""
 
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxrare._core.compilation import compiled
 from jaxrare._core.control import is_tracing
-from jaxrare._core.numerics import STATIC, as_float, as_int, is_traced
+from jaxrare._core.numerics import as_float, as_int, is_traced
 
 _SHORT_STUDY, _LONG_STUDY = 64, 512  # runs. Most studies end within the first, and the default budget within the second
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Batch:
+class Batch(eqx.Module):
     """Points to run, in standard space.
 
     Attributes:
@@ -29,7 +26,7 @@ class Batch:
 
     u: Array
     count: Array | None = None
-    derivative: int = field(metadata=STATIC, default=0)
+    derivative: int = eqx.field(static=True, default=0)
     ids: Array | None = None
 
 

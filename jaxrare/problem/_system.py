@@ -1,18 +1,17 @@
 """An event as the methods use it: a row of failure modes, each in its lower tail, and the logic over them."""
 
 from collections import Counter
-from dataclasses import dataclass, field
 from functools import reduce
 from itertools import combinations, product
 from math import comb, prod
 from typing import Any
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrare._core.numerics import STATIC, as_float, is_traced
+from jaxrare._core.numerics import as_float, is_traced
 from jaxrare.problem._event import Event, Limit, Name, Vote, shown
 
 Logic = int | tuple[int, tuple[Any, ...]]
@@ -22,12 +21,10 @@ MAX_MODES = 200  # two limits on each of 100 outputs
 _MOST_CUT_SETS = 128
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class System:
-    logic: Logic = field(metadata=STATIC)
-    outputs: tuple[Name, ...] = field(metadata=STATIC)
-    tails: tuple[str, ...] = field(metadata=STATIC)
+class System(eqx.Module):
+    logic: Logic = eqx.field(static=True)
+    outputs: tuple[Name, ...] = eqx.field(static=True)
+    tails: tuple[str, ...] = eqx.field(static=True)
     thresholds: Array
     scales: Array
     """What each mode's margin is divided by before they are compared. NaN until there are runs to take it from."""

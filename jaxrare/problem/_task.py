@@ -1,20 +1,17 @@
 """A question as a method sees it."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrare._core.compilation import compiled
-from jaxrare._core.numerics import STATIC
 from jaxrare.problem._system import System
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Task:
+class Task(eqx.Module):
     """A question, turned to the lower tail of ``sign`` times the output.
 
     Attributes:
@@ -30,17 +27,17 @@ class Task:
         is_continuous, is_finite: whether the model's code shows that its output has no jump, and no NaN.
     """
 
-    question: str = field(metadata=STATIC)
-    traceable: bool = field(metadata=STATIC)
+    question: str = eqx.field(static=True)
+    traceable: bool = eqx.field(static=True)
     inputs: Any
     level: Array
     sign: Array
     failed_side: Array
     noise: Array | None = None
     system: Any = None
-    gradients: bool = field(metadata=STATIC, default=False)
-    is_continuous: bool = field(metadata=STATIC, default=False)
-    is_finite: bool = field(metadata=STATIC, default=False)
+    gradients: bool = eqx.field(static=True, default=False)
+    is_continuous: bool = eqx.field(static=True, default=False)
+    is_finite: bool = eqx.field(static=True, default=False)
 
     @property
     def is_quantile(self) -> bool:

@@ -65,8 +65,8 @@ class SystemSurrogate(eqx.Module):
         kept, inputs = self._stacked, scaled_inputs(self._stacked._inputs)
         runs = Runs(kept._u, kept._y[0], kept._size, kept._size, kept._size, modes=kept._y.T)
         runs = runs._replace(gradients=swapped(kept._gradients))._trimmed()
-        modes, needs = (kept._sign, kept._fit, kept._calibration), Needs.of(kept._settings, task, runs, kept._fit)
-        stacked = on_one_blas_thread(_condition_all, kept._settings, inputs, runs, modes, needs)
+        own, needs = (kept._sign, kept._fit, kept._calibration), Needs.of(kept._settings, task, runs, kept._fit)
+        stacked = on_one_blas_thread(_condition_all, kept._settings, inputs, runs, own, needs)
         modes = KrigedModes.of(inputs, without_idle_regimes(stacked), self._system.levels, runs.u.shape[1])
         return runs, SystemBelief.of(self._system, modes, self._failed_side)
 

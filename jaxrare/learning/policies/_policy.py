@@ -33,7 +33,7 @@ class Proposal(NamedTuple):
     """
 
     u: Points
-    count: Any = None
+    count: Any = None  # type: ignore[assignment]
     fills: Any = False
     blocks_stopping: Any = False
     notes: Any = None
@@ -79,7 +79,7 @@ class Queue(NamedTuple):
     u: Points
     notes: Float[Array, "n k"]
     """The position of each one's policy, and then that policy's notes. NaN for the acquisition's."""
-    count: Count
+    count: Count  # type: ignore[assignment]
     required: Count
     """How many of the first must be run before the study may stop."""
     blocks_stopping: Flag

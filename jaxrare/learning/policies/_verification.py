@@ -179,7 +179,7 @@ class Verification(Settings, Policy):
         is_known = due & (counted.sum() >= self.runs)
         error = jnp.where(is_known, jnp.expm1(half_width), jnp.maximum(check.error, due * _NEARLY * tolerance))
         own = as_float([Z95, -Z95]) if check.shifts is None else check.shifts
-        shifts = (part * ~is_known for part in (own, own if check.early_shifts is None else check.early_shifts))
-        check = Check(jnp.where(due, error < tolerance, check.passed), error, check.recorded, *shifts, check.margin)
+        late, early = (part * ~is_known for part in (own, own if check.early_shifts is None else check.early_shifts))
+        check = Check(jnp.where(due, error < tolerance, check.passed), error, check.recorded, late, early, check.margin)
         centre, half_width = jnp.where(is_known, centre, 0), jnp.where(is_known, half_width, 0)
         return due, check, Correction.of(tail, centre, half_width, is_known & ~is_exact)

@@ -151,9 +151,8 @@ def _over_paths(formula: Formula, key: Key, iteration: Iteration) -> tuple[Pair,
     level = masses @ (mean <= iteration.threshold) if iteration.is_quantile else iteration.threshold
 
     def of(path: Values) -> Scalar:
-        return _of_sorted(
-            formula, iteration.is_quantile, level, *lax.sort((path, masses), num_keys=1), iteration.to_output
-        )
+        rising, weights = lax.sort((path, masses), num_keys=1)
+        return _of_sorted(formula, iteration.is_quantile, level, rising, weights, iteration.to_output)
 
     values = lax.map(of, mean + sd * jnp.vstack([0 * sd, errors]))
     changes, ranks = values[1:] - values[0], jnp.argsort(values[1:])

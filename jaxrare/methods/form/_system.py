@@ -111,7 +111,7 @@ class _HalfSpaceChecks(Stage):
 def on_planes(task: Task, plane: TangentPlane, size: int) -> tuple[Candidates, SystemBelief]:
     """A population for the system whose limit states are the tangent planes. Its key is fixed, as FORM needs none."""
     planes = Planes(jnp.nan_to_num(-plane.gradient / plane.slope[:, None]), jnp.nan_to_num(plane.reliability_index))
-    key = light_key(jax.random.key(0))
+    key, zero = light_key(jax.random.key(0)), jnp.zeros(())
     belief = with_cut_sets_searched(key, SystemBelief.of(task.system, planes, task.failed_side), task.dimension)
-    iteration = Iteration(False, Runs.empty(1, task.dimension), key, belief, *jnp.zeros(2), task.sign, task.failed_side)
+    iteration = Iteration(False, Runs.empty(1, task.dimension), key, belief, zero, zero, task.sign, task.failed_side)
     return iteration.draw(key, MixturePopulation().draw(key, iteration).density, size), belief

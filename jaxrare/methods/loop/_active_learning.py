@@ -157,7 +157,8 @@ class ActiveLearning(Method):
         status = first_status(
             (~is_sound & (state.status == Status.CONVERGED), Status.POOR_MIXING), otherwise=state.status
         )
-        surrogate, modes = loop.model.surrogate_of(task, state.learnt, runs), None if loop.target.is_the_tasks else {}
+        surrogate = loop.model.surrogate_of(task, state.learnt, runs)
+        modes: Any = None if loop.target.is_the_tasks else {}
         return Outcome(last.value, last.interval, status, last.details | details, surrogate, state.history, modes)
 
     def _loop(self, task: Task) -> Loop:

@@ -1,7 +1,7 @@
 """The one loop: update the belief, assess the target, hear the policies, and stop or ask for runs."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -73,14 +73,16 @@ class Loop:
         step = Step(task, runs, belief, self.parts, keys, *ledger.about(runs, rows))
         assessment = self.target.assess(step, state.estimate)
 
-        apart: Any = task.inputs if task.inputs._has_steps() else None, self.parts.min_distance
-        queue = batches.without_repeats(assessment.queue, ledger, *apart)
+        stepped, apart = task.inputs if task.inputs._has_steps() else None, self.parts.min_distance
+        queue = batches.without_repeats(assessment.queue, ledger, stepped, apart)
         found = assessment._replace(queue=queue, select=None, belief=None, found=None)  # type: ignore[arg-type]
         now = standing(self.rules, runs, ledger, found, step.is_early, state.streak, state.steps)
         queue = branch(
             now.must_end,
             lambda: queue._replace(count=as_int(0)),
-            lambda: batches.filled(queue, assessment.select(queue.required), ledger, *apart, self.rules.max_calls),
+            lambda: batches.filled(
+                queue, assessment.select(queue.required), ledger, stepped, apart, self.rules.max_calls
+            ),
         )
         verdict = verdict_on(now, queue.count)
         estimate = batches.strongly_typed(self.target.estimate(step, state.estimate, assessment, verdict))

@@ -1,9 +1,9 @@
 """Bayesian subset simulation: Bect, Li and Vazquez, SIAM/ASA J. Uncertainty Quantification 5, 2017."""
 
 import math
-from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -98,9 +98,7 @@ class _Level(NamedTuple):
     is_last: Array
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class _Descent(Density):
+class _Descent(Density, eqx.Module):
     """A mixture fitted to the last level's particles, with the levels that the other two parts need."""
 
     mixture: Density

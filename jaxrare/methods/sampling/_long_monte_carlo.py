@@ -53,6 +53,8 @@ def _placed(task: Task, y: Array) -> Array:
 class LongMonteCarlo(Method):
     """``first`` makes the first block. The others come ``chunk`` at a time, and up to two blocks of them are kept."""
 
+    _weighs_its_runs = True
+
     first: Any
     samples: int
     chunk: int

@@ -37,6 +37,8 @@ class Draw(NamedTuple):
 class OneDraw(Method):
     """One batch of independent, weighted runs."""
 
+    _weighs_its_runs = True
+
     samples: int = 100_000
 
     def __post_init__(self) -> None:

@@ -64,6 +64,7 @@ class StochasticIS(Method):
         interval, batches: for a quantile, as ``method`` and ``batches`` in `quantile_interval`.
     """
 
+    _weighs_its_runs = True
     _takes_noise = True
     _differentiable = False
     _traced = ("exceedance",)

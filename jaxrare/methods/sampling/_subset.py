@@ -51,6 +51,8 @@ class SubsetSimulation(Method):
     3e-05
     """
 
+    _weighs_its_runs = True
+
     samples: int = 10_000
     level_probability: float = 0.1
     max_levels: int = 20

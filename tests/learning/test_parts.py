@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import replace
-from pathlib import Path
 from types import SimpleNamespace
 from typing import NamedTuple
 
@@ -10,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import DEFAULT, KEY, holds, plane, standard
+from common import DEFAULT, KEY, TESTS, holds, plane, standard
 from scipy import integrate, stats
 
 import jaxrare
@@ -35,7 +34,7 @@ def ask(key=KEY, model=smooth, **parts):
 @pytest.fixture(scope="module")
 def tutorial():
     """The classes and functions that the tutorial defines."""
-    text, names = (Path(__file__).parents[1] / "docs/own-method.md").read_text(), {}
+    text, names = (TESTS.parent / "docs/own-method.md").read_text(), {}
     code = "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
     assert not re.search(r"\._|import _", code)  # public names alone
     exec(re.sub(r"(?m)^(result = |print\().*", "", code), names)

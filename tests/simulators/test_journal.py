@@ -4,14 +4,13 @@ import errno
 import json
 import shutil
 import warnings
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from common import DEFAULT, KEY, plane, standard
+from common import DEFAULT, KEY, TESTS, plane, standard
 from scipy import stats
 
 import jaxrare
@@ -117,7 +116,8 @@ def test_runs_outlive_a_change_of_the_distributions_and_of_their_order(tmp_path)
         second = study(b=dist.Normal(0.0, 1.1), a=dist.Normal(0.0, 1.0))
         assert second.journal_runs >= first.calls and second.calls == len(seen) < 2 * first.calls
         assert second.estimate == pytest.approx(stats.norm.cdf(-4 / np.hypot(0.6, 0.88)), rel=0.04)
-    moved = study(a=dist.Normal(80.0, 1.0), b=dist.Normal(-60.0, 1.0))
+    with pytest.warns(UserWarning, match="kept there and not used"):
+        moved = study(a=dist.Normal(80.0, 1.0), b=dist.Normal(-60.0, 1.0))
     assert moved.journal_runs == 0 and moved.estimate == pytest.approx(stats.norm.cdf(-4), rel=0.04)
 
 
@@ -188,7 +188,7 @@ def test_a_deck_edited_after_a_study_was_broken_off_is_checked(tmp_path):
 
 def test_a_commands_journal_of_version_1_opens_whole(tmp_path, run):
     warnings.simplefilter("default")
-    shutil.copytree(Path(__file__).with_name("stored") / "version-1/command", tmp_path, dirs_exist_ok=True)
+    shutil.copytree(TESTS / "stored" / "version-1/command", tmp_path, dirs_exist_ok=True)
     before = (tmp_path / "study.journal.jsonl").read_bytes()
     assert len(run("runs", tmp_path)[1].splitlines()) == 31
     for _ in range(2):

@@ -9,14 +9,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from common import KEY, plane, standard
+from common import KEY, TESTS, plane, standard
 
 import jaxrare
 from jaxrare import BlackBox
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxrare.ConvergenceWarning")
 
-RESULT = Path(__file__).with_name("stored") / "version-2/monte-carlo.npz"
+RESULT = TESTS / "stored" / "version-2/monte-carlo.npz"
 STUDY = """
 model = { python = "model:fn" }
 inputs.a = { distribution = "empirical", data = "data.csv" }

@@ -3,13 +3,12 @@
 import hashlib
 import re
 from dataclasses import replace
-from pathlib import Path
 
 import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from common import DEFAULT, KEY, normals, plane, standard
+from common import DEFAULT, KEY, TESTS, normals, plane, standard
 from page import Page
 from scipy import stats
 
@@ -95,7 +94,7 @@ def test_the_command_records_the_file_and_replaces_only_a_report(form, tmp_path,
 
 
 def test_a_file_of_the_first_release_claims_no_versions_and_a_batch_is_refused(page_of):
-    stored = Path(__file__).with_name("stored") / "version-1"
+    stored = TESTS / "stored" / "version-1"
     assert page_of(stored / "subset.npz").row("versions", "saved with") == ["not recorded in the file"]
     with pytest.raises(ValueError, match="one result"):
         page_of(stored / "batch.npz")

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from common import TESTS
 from scipy import optimize, stats
 from test_examples import ROD, log_moments, needs
 
@@ -16,7 +17,7 @@ from docs._examples import run_page
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::jaxrare.ConvergenceWarning")]
 
-DOCS = Path(__file__).parents[1] / "docs"
+DOCS = TESTS.parent / "docs"
 BEAM = jaxrare.benchmarks.cantilever().probability
 
 

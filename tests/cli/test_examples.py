@@ -6,13 +6,14 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from common import TESTS
 from scipy import stats
 
 from experiments import heated_plate
 from experiments.circuit import check
 from jaxrare.cli import main
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+EXAMPLES = TESTS.parent / "examples"
 
 
 def needs(program):
@@ -97,7 +98,7 @@ def test_calculix_reads_every_number_whole_and_its_errors_are_shown(tmp_path, ru
 @needs("ccx")
 def test_a_journal_of_version_1_whose_numbers_were_cut_short_is_not_believed(tmp_path, run):
     by_monte_carlo("rod", tmp_path)
-    shutil.copy(Path(__file__).parent / "stored/version-1/rod/study.journal.jsonl", tmp_path)
+    shutil.copy(TESTS / "stored/version-1/rod/study.journal.jsonl", tmp_path)
     code, _, error = run("run", tmp_path)
     assert code == 2 and "another model" in error
 

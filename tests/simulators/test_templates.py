@@ -5,11 +5,10 @@ import os
 import re
 import shutil
 import sys
-from pathlib import Path
 
 import numpyro.distributions as dist
 import pytest
-from common import KEY
+from common import KEY, TESTS
 from test_examples import EXAMPLES, needs
 
 import jaxrare
@@ -120,7 +119,7 @@ def test_counts_and_whole_constants_have_no_decimal_point(tmp_path, run):
 
 @pytest.mark.parametrize(("name", "is_right"), [("right", True), ("unfilled", False), ("stale", False)])
 def test_a_released_journal_is_taken_whole_unless_its_runs_were_wrong(name, is_right, tmp_path, run):
-    shutil.copytree(Path(__file__).with_name("stored") / "templates", tmp_path, dirs_exist_ok=True)
+    shutil.copytree(TESTS / "stored" / "templates", tmp_path, dirs_exist_ok=True)
     out, error = run("run", tmp_path / f"{name}.toml", "--json")[1:]
     if is_right:
         assert json.loads(out)["journal_runs"] == 30 and not (tmp_path / "right.runs").exists()

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from common import KEY, plane, standard
+from common import KEY, TESTS, plane, standard
 from scipy import integrate, stats
 
 import jaxrare
@@ -41,7 +41,7 @@ workers = 2
 
 @pytest.fixture
 def study(tmp_path):
-    shutil.copy(Path(__file__).with_name("solver.py"), tmp_path)
+    shutil.copy(TESTS / "solver.py", tmp_path)
     (tmp_path / "study.toml").write_text(STUDY)
     return tmp_path / "study.toml"
 

@@ -8,12 +8,11 @@ import sys
 import tracemalloc
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import pytest
-from common import KEY, standard
+from common import KEY, TESTS, standard
 from test_processes import LOOPBACK, all_ended
 from test_templates import NORMAL, write
 
@@ -43,7 +42,7 @@ def test_an_old_result_in_a_copied_folder_is_not_read(tmp_path):
 
 
 def test_the_dakota_recipe_heeds_fail_and_whole_names(tmp_path):
-    page = (Path(__file__).parents[1] / "docs/recipes.md").read_text()
+    page = (TESTS.parent / "docs/recipes.md").read_text()
     write(tmp_path, params_in=re.search(r"(?s)```text\n(.*?)```", page)[1])
 
     def driver(text, pattern=re.search("pattern = '(.*)'", page)[1]):  # noqa: B008

@@ -10,12 +10,11 @@ import sys
 import threading
 import time
 from concurrent.futures import BrokenExecutor
-from pathlib import Path
 
 import numpy as np
 import psutil
 import pytest
-from common import KEY, standard
+from common import KEY, TESTS, standard
 
 import jaxrare
 from jaxrare import BlackBox, Command, SimulatorError
@@ -137,14 +136,12 @@ def test_the_slurm_recipe_outlasts_its_jobs_and_gives_a_solver_its_cores(distrib
     """The first job reaches its wall time in the middle of a run."""
     dask, jobqueue = map(pytest.importorskip, ("dask", "dask_jobqueue"))
     for name in "sbatch", "scancel":
-        (tmp_path / name).write_text(
-            f'#!/bin/sh\nexec "{sys.executable}" "{Path(__file__).parent}/mock_slurm.py" {name} "$@"'
-        )
+        (tmp_path / name).write_text(f'#!/bin/sh\nexec "{sys.executable}" "{TESTS}/mock_slurm.py" {name} "$@"')
         (tmp_path / name).chmod(0o755)
     monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
     monkeypatch.setenv("MOCK_SLURM", str(tmp_path))
     monkeypatch.setattr(jobqueue, "SLURMCluster", functools.partial(jobqueue.SLURMCluster, scheduler_options=LOOPBACK))
-    page = (Path(__file__).parents[1] / "docs/clusters.md").read_text()
+    page = (TESTS.parent / "docs/clusters.md").read_text()
     recipe, scope = re.search(r"(?s)```python\n(.*?)\nsolver = ", page)[1].replace("jobs=8", "jobs=1"), {}
     script = "echo . >> log; [ $(wc -l < log) = 5 ] && touch expire-$SLURM_JOB_ID && sleep 300; echo $OMP_NUM_THREADS"
     with dask.config.set({"distributed.deploy.lost-worker-timeout": "1s"}):

@@ -4,7 +4,6 @@ import os
 import subprocess
 import sys
 from functools import partial
-from pathlib import Path
 
 import chex
 import jax
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from common import DEFAULT, KEY, QEAK, plane, standard
+from common import DEFAULT, KEY, QEAK, TESTS, plane, standard
 from jax.scipy.special import ndtr, ndtri
 
 import jaxrare
@@ -141,7 +140,7 @@ def test_a_whole_study_lowers_for_accelerators_in_lockstep(monkeypatch):
 
 def in_a_process(code, **environment):
     prelude = "import jax, jaxrare, numpy as np\nfrom common import *\n"
-    options = {"cwd": Path(__file__).parent, "env": os.environ | environment, "capture_output": True, "text": True}
+    options = {"cwd": TESTS, "env": os.environ | environment, "capture_output": True, "text": True}
     done = subprocess.run([sys.executable, "-c", prelude + code], timeout=400, **options)
     assert done.returncode == 0, done.stderr
     return done

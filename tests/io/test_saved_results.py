@@ -3,20 +3,19 @@
 import json
 import tracemalloc
 import zipfile
-from pathlib import Path
 
 import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from common import KEY, plane, standard
+from common import KEY, TESTS, plane, standard
 
 import jaxrare
 from jaxrare.surrogate import _hyperparameters
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxrare.ConvergenceWarning")
 
-STORED = Path(__file__).with_name("stored")
+STORED = TESTS / "stored"
 EXPECTED = json.loads((STORED / "version-1" / "expected.json").read_text())
 """What the release that wrote each file read from it."""
 

@@ -2,17 +2,16 @@
 
 import json
 import shutil
-from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 import stored_models as models
-from common import KEY
+from common import KEY, TESTS
 
 import jaxrare
 
-STORED = Path(__file__).with_name("stored") / "version-2"
+STORED = TESTS / "stored" / "version-2"
 EXPECTED = json.loads((STORED / "expected.json").read_text())
 METHOD = jaxrare.ActiveKriging(max_calls=64)
 REREAD = [

@@ -8,7 +8,7 @@ from common import KEY, holds, plane, standard
 import jaxrare
 from experiments.problems import held_out, rough, tuning
 from jaxrare import Status
-from jaxrare.methods.loop._ending import _is_clipped
+from jaxrare.learning.targets._target import is_clipped
 from jaxrare.problem._runs import Runs
 from jaxrare.surrogate._resolution import Resolution
 from jaxrare.surrogate._sentinels import sentinels_of
@@ -75,13 +75,13 @@ def test_a_margin_that_is_clipped_at_its_limit_ends_early_as_a_plateau():
 
 
 @pytest.mark.parametrize(
-    ("others", "is_clipped"),
+    ("others", "expected"),
     [([0.3, 1.7, 2.1], True), ([0.3, 1.7, -0.1], False), ([1, 1, 2], False), ([np.nan] * 3, False)],
 )
-def test_only_an_output_that_varies_and_never_passes_its_limit_is_clipped(others, is_clipped):
+def test_only_an_output_that_varies_and_never_passes_its_limitis_clipped(others, expected):
     y = 5 + np.array([*others, *[0] * 20])
-    assert _is_clipped(Runs.empty(23, 1)._replace(y=y), 5.0) == is_clipped
-    assert _is_clipped(Runs.empty(23, 1)._replace(modes=np.c_[np.arange(23), y]), np.array([-1, 5])) == is_clipped
+    assert is_clipped(Runs.empty(23, 1)._replace(y=y), 5.0) == expected
+    assert is_clipped(Runs.empty(23, 1)._replace(modes=np.c_[np.arange(23), y]), np.array([-1, 5])) == expected
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 import stored_models
-from common import DEFAULT, KEY, normals, plane, standard
+from common import DEFAULT, KEY, TESTS, normals, plane, standard
 from scipy.special import ndtri
 
 import jaxrare
@@ -139,7 +139,7 @@ def test_bounds_may_be_reordered_after_a_list_of_inputs(tmp_path):
 
 
 def test_the_journal_of_a_released_curve_is_checked_once(tmp_path):
-    journal = Path(shutil.copy(Path(__file__).with_name("stored") / "version-2/curve.journal.jsonl", tmp_path))
+    journal = Path(shutil.copy(TESTS / "stored" / "version-2/curve.journal.jsonl", tmp_path))
     with pytest.raises(JournalError, match="another model"):
         jaxrare.fragility(
             KEY, lambda v: stored_models.loaded(journal)(2 * v - 2), stored_models.LOADS, jaxrare.below("margin", 0)

@@ -11,7 +11,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from common import DEFAULT, KEY, holds, normals, plane, standard
+from common import DEFAULT, KEY, TESTS, holds, normals, plane, standard
 from scipy import stats
 
 import jaxrare
@@ -240,7 +240,7 @@ def test_ask_and_tell_survives_restarts_disorder_and_rounding(tmp_path):
 
 @pytest.fixture
 def solver(tmp_path):
-    shutil.copy(Path(__file__).with_name("solver.py"), tmp_path)
+    shutil.copy(TESTS / "solver.py", tmp_path)
     return lambda **options: Command([sys.executable, "solver.py", "{0}", "{1}"], folder=tmp_path, **options)
 
 

@@ -7,10 +7,9 @@ import re
 import subprocess
 import sys
 import tomllib
-from pathlib import Path
 
 import pytest
-from common import DEFAULT
+from common import DEFAULT, TESTS
 from public_api import public_objects
 
 import jaxrare
@@ -19,7 +18,7 @@ from docs._site import reference_pages
 from experiments._store import bare_code
 from jaxrare.cli._study_file import StudyFile
 
-ROOT = Path(__file__).parents[1]
+ROOT = TESTS.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), *sorted(ROOT.glob("paper_repro/*.md"))]
 TUTORIALS = [*ROOT.glob("docs/tutorials/*.md"), ROOT / "docs/gallery.md", ROOT / "docs/recipes.md"]  # test_tutorials.py
 LONG = "design.md", "many-inputs.md", "own-method.md"
