@@ -27,6 +27,7 @@ MANY_INPUTS = 32
 COARSE = 4.0
 """A growth for `at_capacity` that compiles few sizes."""
 
+_SHORT_TABLE = 2**14  # weights. With more, the products in `draw_index` cost more than their kernels save
 _FEW_AXES = 16  # up to so many, a sum written out beats a matrix product
 
 STATIC = {"static": True}
@@ -116,15 +117,37 @@ def _(points: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array
 
 
 def sums(*terms: Array) -> list[Array]:
-    """The sums along the first axis of several short arrays, in one kernel. XLA makes three of each plain sum."""
+    """The sums along the first axis of several short arrays, in one kernel. XLA makes up to four of each plain sum."""
     zeros = [as_float(0)] * len(terms)
     return lax.reduce([*map(as_float, terms)], zeros, lambda left, right: [*map(jnp.add, left, right)], (0,))
 
 
+def total(values: Array) -> Array:
+    """One such sum. The barrier keeps XLA from making a plain one of it."""
+    return lax.optimization_barrier(sums(values, jnp.ones_like(values)))[0]
+
+
+def extremes(values: Array, mask: Array) -> tuple[Array, Array]:
+    """The least and the greatest of the values in the mask, in one kernel."""
+    ends = jnp.where(mask, values, jnp.inf), jnp.where(mask, values, -jnp.inf)
+    limits = jnp.array(jnp.inf, values.dtype), jnp.array(-jnp.inf, values.dtype)
+    return lax.reduce(ends, limits, lambda a, b: (lax.min(a[0], b[0]), lax.max(a[1], b[1])), (0,))
+
+
 def draw_index(uniform: Array, weights: Array) -> Array:
     """Indices drawn in proportion to the weights, one for each uniform number."""
-    running = jnp.cumsum(weights)
-    return jnp.minimum(jnp.searchsorted(running, uniform * running[-1], side="right"), len(weights) - 1)
+    if len(weights) > _SHORT_TABLE:
+        running = jnp.cumsum(weights)
+        return jnp.minimum(jnp.searchsorted(running, uniform * running[-1], side="right"), len(weights) - 1)
+    # A row of a square table, and then its column. That takes a third of the kernels of cumsum and searchsorted.
+    width = math.isqrt(len(weights) - 1) + 1
+    upper = as_float(np.triu(np.ones((width, width))))
+    table = pad_rows(as_float(weights), width**2).reshape(width, width) @ upper
+    ends = table[:, -1] @ upper
+    mass = uniform.ravel() * ends[-1]
+    row = as_int(total(ends[:-1, None] <= mass))
+    column = as_int(total(table.T[:-1, row] <= mass - jnp.append(0, ends)[row]))
+    return jnp.minimum(row * width + column, len(weights) - 1).reshape(uniform.shape)
 
 
 def resample(key: Array, weights: Array, count: int) -> Array:

@@ -149,7 +149,7 @@ def _answer_in_jax(asked: Question) -> Result:
     if asked.method._learns:
         task = model.informing(asked.task)
         # Runs that the user brought may have failed, and one who says what a failed run means expects some.
-        is_expected = asked.problem.on_failure != "exclude" or _has_failed(asked.runs)
+        is_expected = asked.problem.on_failure != "exclude" or asked.has_start
         asked = asked._replace(task=replace(task, is_finite=task.is_finite and not is_expected))
     if asked.witnesses is not None:
         agrees = asked.witnesses.agree_with(_run_again(*lax.stop_gradient((model, asked.witnesses.x))))
@@ -164,10 +164,6 @@ def _answer_in_jax(asked: Question) -> Result:
     if is_traced((asked.task, model)):
         vars(result)["_model"] = model  # for `exceedance`. In the pytree, `vmap` would copy all that the model captured
     return result
-
-
-def _has_failed(runs: Runs) -> bool:
-    return is_traced(runs) or not np.isfinite(np.asarray(runs.values)[: int(runs.size)]).all()
 
 
 @compiled

@@ -44,6 +44,7 @@ class Question(NamedTuple):
     earlier_outputs: Columns | None
     """All those of the starting runs."""
     witnesses: Witnesses | None
+    has_start: bool
 
 
 class Goal(NamedTuple):
@@ -128,7 +129,9 @@ def validate(
         raise ValueError(
             f"{label.partition('(')[0]} cannot use start=: only the kriging methods learn from earlier runs"
         )
-    return Question(problem, method, label, key, goal.level, task, runs, valid, goal, earlier, witnesses)
+    return Question(
+        problem, method, label, key, goal.level, task, runs, valid, goal, earlier, witnesses, start is not None
+    )
 
 
 def require_room(method: Method, question: str, inputs: int) -> None:

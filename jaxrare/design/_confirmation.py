@@ -45,7 +45,7 @@ def confirmed(
     The search's populations are small. So the design is corrected until precise estimates are just under the limits.
     """
     count, width, trusted = goal.constraints, site.anchors.scales.shape[1], status == Status.CONVERGED
-    task, keys, accuracy = step.task, step.fresh_keys(1), step.parts.stop.accuracy
+    task, keys, accuracy = step.task, step.fresh_keys(1), step.parts.stop.aimed_error
 
     def figures_at(design: Array) -> dict[str, Array]:
         def read(member: Member, _: Any) -> dict[str, Array]:

@@ -69,7 +69,7 @@ class Search(OverDesigns):
         )
 
     def assess(self, step: Step, last: Estimate) -> Assessment:
-        goal, memory, accuracy = self.goal, last.memory, step.parts.stop.accuracy
+        goal, memory, accuracy = self.goal, last.memory, step.parts.stop.aimed_error
         fitted = self.fitted(step, _with_cost_as_limit(goal, step.task, step.runs, step.belief.modes, last.value))
         best = self._settled(step, step.keys, fitted, memory.design, memory.anchors, memory.sigmas, None)
         local = self._solutions(fitted, best, _thrice(best.solution.design), [0, CAUTION, HOPE])
@@ -117,7 +117,7 @@ class Search(OverDesigns):
         self, step: Step, keys: Keys, fitted: Fitted, design: Array, anchors: Anchor, sigmas: Array, bar: Any
     ) -> Site:
         """Move the anchors to the best design that they show, until it stays. A challenger must also beat the ``bar``."""
-        goal, aims = self.goal, _aims(self.goal, step.parts.stop.accuracy)
+        goal, aims = self.goal, _aims(self.goal, step.parts.stop.aimed_error)
 
         def site_at(design: Array, anchors: Anchor) -> Site:
             def of_event(member: Member, row: tuple[Anchor, Array, Array]) -> tuple[Anchor, Requests]:

@@ -70,7 +70,7 @@ class Sweep(OverDesigns):
         )
 
     def assess(self, step: Step, last: Estimate) -> Assessment:
-        fitted, memory, accuracy = self.fitted(step, step.belief.modes), last.memory, step.parts.stop.accuracy
+        fitted, memory, accuracy = self.fitted(step, step.belief.modes), last.memory, step.parts.stop.aimed_error
 
         def check(row: tuple[Array, Array, Array]) -> Knot:
             def knot(iteration: Iteration, gaps: Array) -> Knot:
@@ -96,7 +96,7 @@ class Sweep(OverDesigns):
                 lambda design: _at(step, fitted, design, read), _designs(self.family.box, self.values)
             )
             curve, status, knots = _curve(
-                step.task, fitted, figures, doubts, is_knot, verdict, step.parts.stop.accuracy, self.floor
+                step.task, fitted, figures, doubts, is_knot, verdict, step.parts.stop.aimed_error, self.floor
             )
             return last.details | curve, status, knots
 

@@ -2,13 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrare._core.compilation import compiled
-from jaxrare._core.numerics import as_float, as_int, blank, ratio
+from jaxrare._core.numerics import as_float, as_int, blank, ratio, sums, total
 from jaxrare._core.settings import Settings
 from jaxrare._core.shapes import Scalar
 from jaxrare.learning._candidates import PLAUSIBLE_SIGMAS
@@ -58,13 +57,16 @@ class VarianceCalibration(Settings):
     @compiled
     def update(self, record: Record, runs: Runs) -> tuple[Record, Scalar]:
         """The record with the awaited runs that have come in, and the factor."""
-        matches = (record.ids[:, None] == runs._ids) & runs.used
-        y, has_come = runs.y[jnp.argmax(matches, axis=1)], matches.any(axis=1)
-        errors = jax.vmap(jnp.interp, (0, 0, None))(y, record.expected, as_float(_ERRORS))
+        matches = (runs._ids[:, None] == record.ids) & runs.used[:, None]
+        y, found = sums(jnp.where(matches, runs.y[:, None], 0), matches)
+        has_come = found > 0
+        shares = jnp.clip(ratio(y[:, None] - record.expected[:, :-1], jnp.diff(record.expected)), 0, 1)
+        errors = _ERRORS[0] + shares @ as_float(np.diff(_ERRORS))  # linear interpolation
         tested = has_come & jnp.isfinite(y) & jnp.isfinite(record.expected[:, 0])
-        kept = jnp.exp(-tested.sum() / (_MEMORY * exploration_factor(runs.size)))
-        mean_square = kept * record.mean_square + (1 - kept) * ratio(jnp.sum(errors**2, where=tested), tested.sum())
-        lengths, worth = runs.u.shape[1], jnp.isfinite(runs.y).sum()
+        count, squares = sums(tested, jnp.where(tested, errors**2, 0))
+        kept = jnp.exp(-count / (_MEMORY * exploration_factor(runs.size)))
+        mean_square = kept * record.mean_square + (1 - kept) * ratio(squares, count)
+        lengths, worth = runs.u.shape[1], total(jnp.isfinite(runs.y))
         if runs.gradients is not None:
             lengths = min(lengths, DIRECTIONS)
             worth *= (1 + lengths) / 2  # a slope tells less than a value elsewhere would

@@ -26,7 +26,7 @@ class Population:
         """Choose a density, and return ``iteration.draw(key, density, size)``."""
         raise NotImplementedError(f"{type(self).__name__} must define draw(key, iteration)")
 
-    def final_size(self, iteration: Iteration) -> Any:
+    def final_sample_size(self, iteration: Iteration) -> Any:
         """How many fresh points of the last density give the final estimate. None for the last candidates alone."""
         return None
 
@@ -49,7 +49,7 @@ class StoppingCriterion:
         raise NotImplementedError(f"{type(self).__name__} must define check(key, iteration)")
 
     @property
-    def accuracy(self) -> Any:
+    def aimed_error(self) -> Any:
         """The relative error in the probability that the rule aims at, by default 0.04.
 
         The size of the final population follows from it, and so does how much noise or doubt the policies allow.
@@ -62,7 +62,7 @@ class StoppingCriterion:
         return None
 
     @property
-    def details(self) -> dict[str, Array]:
+    def fixed_details(self) -> dict[str, Array]:
         """Fixed figures for the result's details."""
         return {}
 

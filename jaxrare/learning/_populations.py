@@ -8,7 +8,7 @@ from jax import Array
 from jaxrare._core.compilation import compiled
 from jaxrare._core.control import branch, placeholder, repeat
 from jaxrare._core.keys import split_at
-from jaxrare._core.numerics import MANY_INPUTS, as_float, ratio, resample
+from jaxrare._core.numerics import MANY_INPUTS, as_float, ratio, resample, sums
 from jaxrare._core.settings import Settings
 from jaxrare.estimators._answer import FEWEST_HITS
 from jaxrare.learning._candidates import PLAUSIBLE_SIGMAS, Candidates
@@ -87,7 +87,7 @@ class MixturePopulation(Settings, Population):
         gradients = _gradients(key, iteration._at(particles.threshold).belief, particles)
         return fit_in_subspace(key, particles.u, particles.weights, gradients)
 
-    def final_size(self, iteration: Iteration) -> Any:
+    def final_sample_size(self, iteration: Iteration) -> Any:
         is_slow = iteration.runs.gradients is not None or is_expensive(iteration.runs)
         least = _FINAL_SIZES[0] // (4 if is_slow else 1)
         return _size_for(iteration.accuracy, least) if self.samples is None else as_float(self.samples)
@@ -112,10 +112,10 @@ def _resample(
     predicted = masses * (candidates.values() <= threshold)
     plausible = masses * (candidates.values(-PLAUSIBLE_SIGMAS) <= threshold)
     failing = masses * (jnp.abs(candidates.works) < EDGE)
-    shares = ratio(predicted, predicted.sum()) + ratio(plausible, plausible.sum())
-    shares += ratio(failing, failing.sum() + _MINOR * predicted.sum())
+    totals = sums(predicted, plausible, failing)
+    shares = ratio(predicted, totals[0]) + ratio(plausible, totals[1]) + ratio(failing, totals[2] + _MINOR * totals[0])
     picked = candidates.points(resample(split_at(key, len(REGIONS) + index, 3)[2], shares, len(particles)))
-    return Particles(jnp.where(shares.sum() > 0, picked, particles), jnp.where(shares.sum() > 0, 1, weights), threshold)
+    return Particles(jnp.where(sum(totals) > 0, picked, particles), jnp.where(sum(totals) > 0, 1, weights), threshold)
 
 
 class FixedPopulation(Settings, Population):

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxrare._core.compilation import compiled_with
+from jaxrare._core.compilation import compiled, compiled_with
 from jaxrare._core.keys import split_at
 from jaxrare._core.numerics import as_float, as_int
 from jaxrare._core.shapes import Flag, Key
 from jaxrare.learning._iteration import Check, Iteration, Keys, begin
 from jaxrare.learning._parts import Acquisition, InitialDesign, Population, StoppingCriterion, require_points
-from jaxrare.learning.policies._policy import Past, Policy, Proposal, Queue, queue_of
+from jaxrare.learning.policies._policy import Past, Policy, Proposal, Queue, joined, queue_of
 from jaxrare.problem._runs import Batch, Runs
 from jaxrare.problem._task import Task
 from jaxrare.surrogate._belief import Belief
@@ -31,9 +31,9 @@ class Parts(NamedTuple):
     def begin(self, keys: Keys, task: Task, runs: Runs, belief: Belief) -> Iteration:
         """The iteration for a task's question, as a population sees it."""
         iteration = replace(
-            begin(keys, task, runs, belief), accuracy=self.stop.accuracy, _min_distance=self.min_distance
+            begin(keys, task, runs, belief), accuracy=self.stop.aimed_error, _min_distance=self.min_distance
         )
-        return replace(iteration, _final_size=self.population.final_size(iteration))
+        return replace(iteration, _final_size=self.population.final_sample_size(iteration))
 
     def judge(self, keys: Keys, iteration: Iteration) -> Iteration:
         """With the population's candidates, the tail that they give, and the stopping criterion's check of it."""
@@ -96,12 +96,19 @@ class Step:
         return self.queue(proposals, iteration.dimension), iteration, correction
 
     def queue(self, proposals: dict[int, Proposal], dimension: int) -> Queue:
-        """Proposals by the position of their policy, or by -1 for the target's own, as one queue."""
+        """Proposals, by the position of their policy, as one queue."""
         return queue_of(proposals, self.parts.acquisition.largest_batch, dimension, self._notes.shape[1])
+
+    def followed_by(self, queue: Queue, proposal: Proposal) -> Queue:
+        """A queue from `consult`, with a target's own proposal added."""
+        return _joined([queue, self.queue({-1: proposal}, queue.u.shape[1])], len(queue.u))
 
     def fresh_keys(self, index: Any) -> Keys:
         """Other keys of this iteration, for a target that reads the belief more than once."""
         return Keys.of(split_at(self.keys.search, index, 1)[0], 0)._replace(study=self.keys.study)
+
+
+_joined = compiled(joined, static="rows")
 
 
 @compiled_with(static="sizes")

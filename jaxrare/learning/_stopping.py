@@ -55,7 +55,7 @@ class ProbabilityRange(Settings, StoppingCriterion):
         return Check(error < self.tolerance, error, None, shifts, early)
 
     @property
-    def accuracy(self) -> float:
+    def aimed_error(self) -> float:
         return self.tolerance
 
     @property
@@ -128,7 +128,7 @@ class BoundsGap(Settings, StoppingCriterion):
         return Check(error < self.tolerance, error, {name: figures[name] for name in self.recorded})
 
     @property
-    def accuracy(self) -> float:
+    def aimed_error(self) -> float:
         return self.tolerance
 
     def _quantile_gap(self, iteration: Iteration, shifts: Array) -> tuple[Array, dict[str, Array]]:

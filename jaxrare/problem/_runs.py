@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxrare._core.compilation import compiled
 from jaxrare._core.control import is_tracing
-from jaxrare._core.numerics import as_float, as_int, is_traced
+from jaxrare._core.numerics import as_float, as_int, extremes, is_traced
 
 _SHORT_STUDY, _LONG_STUDY = 64, 512  # runs. Most studies end within the first, and the default budget within the second
 
@@ -84,11 +84,11 @@ class Runs(NamedTuple):
     @property
     def least(self) -> Array:
         """The lowest output of a run that worked."""
-        return jnp.min(self.y, where=jnp.isfinite(self.y), initial=jnp.inf)
+        return extremes(self.y, jnp.isfinite(self.y))[0]
 
     @property
     def is_flat(self) -> Array:
-        return self.least == jnp.max(self.y, where=jnp.isfinite(self.y), initial=-jnp.inf)
+        return jnp.equal(*extremes(self.y, jnp.isfinite(self.y)))
 
     @compiled
     def append(self, batch: Batch, y: Array, modes: Any = None, outputs: Any = None, gradients: Any = None) -> "Runs":

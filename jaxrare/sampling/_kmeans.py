@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrare._core.compilation import compiled_with
-from jaxrare._core.numerics import draw_index, squared_distances
+from jaxrare._core.numerics import draw_index, squared_distances, total
 
 
 @compiled_with(static="clusters")
@@ -37,7 +37,7 @@ def weighted_kmeans(
 
     def seed(nearest: Array, uniform: Array) -> tuple[Array, Array]:
         odds = weights * jnp.where(jnp.isinf(nearest), 1, nearest)
-        centroid = points[draw_index(uniform, jnp.where(odds.sum() > 0, odds, weights))]
+        centroid = points[draw_index(uniform, jnp.where(total(odds) > 0, odds, weights))]
         return jnp.minimum(nearest, jnp.sum((points - centroid) ** 2, axis=1)), centroid
 
     def update(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

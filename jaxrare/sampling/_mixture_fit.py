@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrare._core.compilation import compiled_with
-from jaxrare._core.numerics import ratio, tiny
+from jaxrare._core.numerics import ratio, tiny, total
 from jaxrare.sampling._densities import Mixture
 from jaxrare.sampling._kmeans import weighted_kmeans
 
@@ -19,13 +19,13 @@ def fit_mixture(key: Array, points: Array, weights: Array, *, components: int = 
     """
     dimension = points.shape[1]
     identity = jnp.eye(dimension)
-    weights = jnp.where(weights.sum() > 0, ratio(weights, weights.sum()), 1 / len(weights))
+    weights = jnp.where((mass := total(weights)) > 0, ratio(weights, mass), 1 / len(weights))
     # Resampled and chained points repeat, so they count for fewer than they are.
-    effective_size = 0.5 / jnp.sum(weights**2)
+    effective_size = 0.5 / total(weights**2)
 
     def moments(mixture: Mixture) -> tuple[Array, Array, Array]:
         membership = jax.nn.softmax(mixture._log_components(points), axis=1).T * weights
-        shares = membership.sum(axis=1) + tiny()
+        shares = total(membership.T) + tiny()
         means = membership @ points / shares[:, None]
         offsets = points - means[:, None]
         scatter = jnp.einsum("kni,knj->kij", offsets * membership[:, :, None], offsets)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrare._core.numerics import as_float, resample
+from jaxrare._core.numerics import as_float, extremes, resample, total
 
 _KEPT = 0.25
 _MOVES = 3
@@ -54,17 +54,19 @@ def find_region(
         rank = jnp.minimum(share * count, count - 1).astype(jnp.int32)
         level = jnp.maximum(jnp.sort(swarm.values)[rank], threshold)
         below = swarm.values < level
-        falling = (swarm.level > threshold) & (share < 0.9) & below.any()
+        kept_share = total(below) / count
+        falling = (swarm.level > threshold) & (share < 0.9) & (kept_share > 0)
         narrower = jnp.maximum(swarm.scale * jnp.exp(-0.8 / (2 * dimension + 2) ** 0.5), 1)
         log_weights = jnp.sum(swarm.u**2, axis=1) / 2 * (swarm.scale**-2 - narrower**-2)
-        tempering = jnp.exp(log_weights - log_weights.max())
-        narrowed = log_weights.max() + jnp.log(tempering.mean()) + dimension * jnp.log(swarm.scale / narrower)
+        heaviest = extremes(log_weights, jnp.array(True))[1]
+        tempering = jnp.exp(log_weights - heaviest)
+        narrowed = heaviest + jnp.log(total(tempering) / count) + dimension * jnp.log(swarm.scale / narrower)
         kept = resample(key, jnp.where(falling, below, tempering), count)
         return swarm._replace(
             u=swarm.u[kept],
             values=swarm.values[kept],
             level=jnp.where(falling, level, swarm.level),
-            log_mass=swarm.log_mass + jnp.where(falling, jnp.log(below.mean(dtype=level.dtype)), 0),
+            log_mass=swarm.log_mass + jnp.where(falling, jnp.log(kept_share), 0),
             narrowed=swarm.narrowed + jnp.where(falling, 0, narrowed),
             scale=jnp.where(falling, swarm.scale, narrower),
             done=~falling & (swarm.scale == 1),
@@ -78,7 +80,7 @@ def find_region(
         swarm = swarm._replace(
             u=jnp.where(accept[:, None], proposal, swarm.u),
             values=jnp.where(accept, values, swarm.values),
-            step=jnp.minimum(swarm.step * jnp.exp(1.5 * (accept.mean(dtype=values.dtype) - 0.4)), 1),
+            step=jnp.minimum(swarm.step * jnp.exp(1.5 * (total(accept) / count - 0.4)), 1),
             moves=swarm.moves + 1,
         )
         return lax.cond(swarm.moves % _MOVES == 1, next_stage, lambda _, swarm: swarm, stage_key, swarm)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrare._core.compilation import compiled
-from jaxrare._core.numerics import MANY_INPUTS, as_float, as_int, at_capacity, pad_rows
+from jaxrare._core.numerics import MANY_INPUTS, as_float, as_int, at_capacity, pad_rows, total
 from jaxrare._core.settings import Settings, require_choice
 from jaxrare.surrogate._correlation import correlation, pull_back, with_euclidean_distance
 from jaxrare.surrogate._hyperparameters import Hyperparameters, Layout
@@ -25,6 +25,7 @@ from jaxrare.surrogate._warp import Warp
 _RUNS_TO_ROTATE = 4  # an input. With fewer, the gradients that give the rotation are guesses
 _INPUTS_FOR_A_TREND = 7  # with fewer, the kernel finds a polynomial by itself
 EVALUATIONS = 60  # of the likelihood, in one search
+_FEWEST_ROWS = 64  # a smaller likelihood is hardly faster, and each size is compiled
 _LARGE = 128  # beyond this many points a likelihood is expensive, and the last fit is a good start
 
 
@@ -169,6 +170,7 @@ class Kriging(Settings):
     def _maximise(self, x: Array, y: Array, mask: Array, noisy: Any, start: Array, wanted: Any) -> Minimum:
         """Climb the likelihood from one start. ``extra`` is the leave-one-out error."""
         layout, constant = self._layout(x.shape[1] - self.regimes), self.trend != "zero"
+        size = total(mask)
 
         def data_fit(scaled: Array, polynomial: Array, z: Array, terms: tuple[Any, Any], rows: int) -> Any:
             added, to_terms = jax.vjp(
@@ -179,12 +181,16 @@ class Kriging(Settings):
             by_scaled, by_polynomial = pull_back(self.kernel, scaled[:rows], polynomial, found.by_matrix)
             by_scaled, by_z, residuals = (pad_rows(part, len(y)) for part in (by_scaled, found.by_y, found.residuals))
             by_terms = to_terms(found.by_matrix) if layout.trend or layout.noise else terms
-            return found.value, residuals, (by_scaled, by_polynomial, by_z, by_terms)
+            return (
+                found.value,
+                residuals if self.choose_by == "leave-one-out" else jnp.zeros(1),
+                (by_scaled, by_polynomial, by_z, by_terms),
+            )
 
         def prepare(scores: Array) -> tuple[tuple[Any, ...], Array]:
             lengths, polynomial, variances, noise, bend, _ = layout.unpack(scores)
             warp = Warp.of(y, mask, constant, bend)
-            rest = layout.penalty(scores, self.prior) - (mask.sum() - constant) * warp.mean_log_slope(y, mask)
+            rest = layout.penalty(scores, self.prior) - (size - constant) * warp.mean_log_slope(y, mask)
             terms = (
                 None if variances is None else Basis.at(x, lengths, variances),
                 None if noise is None else noise * noisy,
@@ -194,10 +200,12 @@ class Kriging(Settings):
         def objective(scores: Array) -> tuple[tuple[Array, Array], Array]:
             # The chain rule by hand: only the part that depends on the capacity is compiled for each.
             (arguments, rest), to_scores = jax.vjp(prepare, scores)
-            value, residuals, gradients = at_capacity(rows_in_use(mask), len(y), partial(data_fit, *arguments))
+            value, residuals, gradients = at_capacity(
+                rows_in_use(mask), len(y), partial(data_fit, *arguments), least=_FEWEST_ROWS
+            )
             return (value + rest, residuals @ residuals), to_scores((gradients, jnp.ones_like(rest)))[0]
 
-        return minimise(objective, start, wanted * jnp.where(mask.sum() > _LARGE, EVALUATIONS // 3, EVALUATIONS))
+        return minimise(objective, start, wanted * jnp.where(size > _LARGE, EVALUATIONS // 3, EVALUATIONS))
 
     def _first_fit(self, dimension: int) -> Fit:
         kinds = [COORDINATES.index(name) for name in self.coordinates]
@@ -224,7 +232,7 @@ class Kriging(Settings):
     @compiled
     def _starts(self, key: Array, data: Data, last: Fit) -> _Starts:
         """Each of the coordinates starts from its last fit, then at random. A rotation also tries the proposal."""
-        size, dimension, count = data.mask.sum(), data.u.shape[1], len(self.coordinates)
+        size, dimension, count = total(data.mask), data.u.shape[1], len(self.coordinates)
         index, start = np.divmod(np.arange(count * self.starts), self.starts)
         rotated, in_use = self._is_rotated()[index], index == last.choice
         transforms = jax.tree.map(
@@ -251,7 +259,7 @@ class Kriging(Settings):
 
     @compiled
     def _best(self, starts: _Starts, minima: Minimum, data: Data, last: Fit) -> Fit:
-        size, dimension, count = data.mask.sum(), data.u.shape[1], len(self.coordinates)
+        size, dimension, count = total(data.mask), data.u.shape[1], len(self.coordinates)
         rows = self.starts * np.arange(count) + jnp.argmin(minima.value.reshape(count, -1), axis=1)
         minima, transforms = jax.tree.map(lambda leaf: leaf[rows], (minima, starts.transforms))
         loss = minima.value if self.choose_by == "likelihood" else size / 2 * jnp.log(minima.extra + 1e-300)

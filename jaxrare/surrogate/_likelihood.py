@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxrare._core.numerics import epsilon, is_single_precision, ratio, sums
+from jaxrare._core.numerics import epsilon, is_single_precision, ratio, sums, total
 
 
 def base_nugget() -> float:
@@ -61,7 +61,7 @@ def solve(
     log_determinant = 2 * logs - (jnp.log(trend_variance) if constant_trend else 0)  # restricted likelihood
     residual = white_y - trend_variance * ones_y * white_ones
     freedom = jnp.maximum(count - constant_trend, 1)
-    variance = jnp.maximum(sums(residual**2, residual)[0] / freedom, epsilon() ** 2)  # outputs are scaled to order 1
+    variance = jnp.maximum(total(residual**2) / freedom, epsilon() ** 2)  # outputs are scaled to order 1
     trend_weights, weights = jnp.stack([trend_variance * white_ones, residual]) @ whitener
     return Solve(whitener, trend_weights, trend_variance, weights, variance, freedom, log_determinant)
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrare._core.numerics import as_float, as_int, ratio, squared_distances
+from jaxrare._core.numerics import as_float, as_int, ratio, squared_distances, sums, total
 
 if TYPE_CHECKING:
     from jaxrare.surrogate._posterior import Posterior
@@ -49,7 +49,7 @@ class Noise(NamedTuple):
         freedom = posterior.noise * jnp.sum(
             posterior._solve.whitener[:, : len(posterior.mask)] ** 2, where=posterior.mask
         )
-        is_used, is_plain = freedom > _LEAST_FREEDOM, freedom > _PLAIN_SHARE * posterior.mask.sum()
+        is_used, is_plain = freedom > _LEAST_FREEDOM, freedom > _PLAIN_SHARE * total(posterior.mask)
         sd = jnp.sqrt(posterior.noise * posterior.variance)
         return cls(sd, is_used & (verdict != CONFIRMED), is_plain, is_used & (verdict == CONFIRMED))
 
@@ -64,11 +64,10 @@ def tested(verdict: Array, posterior: "Posterior", u: Array, step: Array) -> Arr
     """The verdict, with the replicates among the runs. Rounding to a ``step`` is noise that replicates would not show."""
     assert posterior.noise is not None
     replicates, residuals = replicates_of(u, posterior.mask), posterior.noise * posterior._solve.weights[: len(u)]
-    squares = ratio(
-        jnp.sum((residuals[:, None] - residuals) ** 2, where=replicates), 2 * posterior.noise * posterior.variance
-    )
-    least, enough = as_float(_BOUNDS)[:, jnp.clip(replicates.sum() - 1, 0, MOST_REPLICATES - 1)]
+    pairs, spread = sums(replicates.ravel(), jnp.where(replicates, (residuals[:, None] - residuals) ** 2, 0).ravel())
+    squares = ratio(spread, 2 * posterior.noise * posterior.variance)
+    least, enough = as_float(_BOUNDS)[:, jnp.clip(as_int(pairs) - 1, 0, MOST_REPLICATES - 1)]
     shown = jnp.where(squares < least, REFUTED, jnp.where(squares > enough, CONFIRMED, UNTESTED))
     noise = Noise.of(posterior, verdict)
-    shown = jnp.where(noise.sd < step, CONFIRMED, jnp.where(replicates.any(), shown, UNTESTED))
+    shown = jnp.where(noise.sd < step, CONFIRMED, jnp.where(pairs > 0, shown, UNTESTED))
     return as_int(jnp.where((verdict == UNTESTED) & noise.is_untested, shown, verdict))

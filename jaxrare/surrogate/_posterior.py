@@ -8,10 +8,11 @@ import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrare._core.compilation import compiled
-from jaxrare._core.numerics import CHUNK, COARSE, T, as_float, at_capacity, map_chunks, pad_rows
+from jaxrare._core.numerics import CHUNK, COARSE, T, as_float, at_capacity, extremes, map_chunks, pad_rows
 from jaxrare._core.shapes import Points, Values
 from jaxrare.surrogate._belief import Belief, Prediction, with_layers
 from jaxrare.surrogate._correlation import correlation, prior_variance
@@ -20,7 +21,7 @@ from jaxrare.surrogate._trend import Basis
 
 
 def rows_in_use(mask: Array) -> Array:
-    return jnp.max(jnp.where(mask, jnp.arange(1, len(mask) + 1), 0))
+    return jnp.maximum(extremes(as_float(np.arange(1, len(mask) + 1)), mask)[1], 0).astype(jnp.int32)
 
 
 def further_terms(basis: Basis | None, noise: Array | None, rows: int) -> Array | int:
@@ -158,14 +159,13 @@ class Posterior(Belief):
     def _explain(self, to_data: Array) -> tuple[Array, Array]:
         """The first two products, and the sum of squares of the rest."""
         count, rows = to_data.shape
-        products = self._products[:rows, : rows + 2]
-        # The whitener is triangular. Skipping its block of zeros pays only for large products.
-        half = rows // 16 * 8 if count >= CHUNK and rows > 64 else 0
-        product = to_data @ jnp.hstack([products[:, :2], products[:, half + 2 :]])
-        explained = jnp.sum(product[:, 2:] ** 2, axis=1)
+        head, whitener = self._products[:rows, :2], self._products[:rows, 2 : rows + 2]
+        # The whitener is triangular. Skipping its block of zeros pays only for large populations.
+        half = rows // 16 * 8 if count >= CHUNK and rows > 64 and self._growth < 2 else 0
+        explained = jnp.sum((to_data @ whitener[:, half:]) ** 2, axis=1)
         if half:
-            explained += jnp.sum((to_data[:, :half] @ products[:half, 2 : half + 2]) ** 2, axis=1)
-        return product[:, :2], explained
+            explained += jnp.sum((to_data[:, :half] @ whitener[:half, :half]) ** 2, axis=1)
+        return to_data @ head, explained
 
     def _moments(self, head: Array, explained: Array, prior: Array | float) -> tuple[Array, Array]:
         share = prior - explained + self._solve.trend_variance * (1 - head[:, 1]) ** 2

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrare._core.numerics import extremes
 from jaxrare.surrogate._resolution import is_round
 
 # How far beyond the other outputs a sentinel lies, in their range: one that runs share, and a lone round number.
@@ -28,7 +29,7 @@ def sentinels_of(y: Array, mask: Array, threshold: Array) -> Sentinels:
 
     A surrogate through those runs would waver about the threshold, and put half of their region into the event.
     """
-    low, high = _range(y, mask)
+    low, high = extremes(y, mask)
     at_low, at_high = mask & (y == low), mask & (y == high)
     is_shared = (low < high) & (at_high.sum() > 1)
     is_clipped = is_shared & (high == threshold)
@@ -38,24 +39,17 @@ def sentinels_of(y: Array, mask: Array, threshold: Array) -> Sentinels:
         return rest & ~jax.vmap(_are_sentinels, (0, None))(jnp.stack([y, -y]), rest).any(axis=0)
 
     rest = lax.fori_loop(0, _MOST_VALUES, without_sentinels, mask & ~(at_high & is_clipped & ~is_flag))
-    low, high = _range(y, rest)
+    low, high = extremes(y, rest)
     below, above = jnp.where(is_flag, at_low, mask & (y < low)), mask & (y > high)
-    value = jnp.where(below.any(), _range(y, below)[1], jnp.where(above.any(), _range(y, above)[0], jnp.nan))
+    value = jnp.where(below.any(), extremes(y, below)[1], jnp.where(above.any(), extremes(y, above)[0], jnp.nan))
     return Sentinels(jnp.where(below.any(), below, above), value, is_flag, jnp.where(rest, y, jnp.clip(y, low, high)))
-
-
-def _range(y: Array, mask: Array) -> tuple[Array, Array]:
-    """The least and the greatest, in one kernel."""
-    ends = jnp.where(mask, y, jnp.inf), jnp.where(mask, y, -jnp.inf)
-    limits = jnp.array(jnp.inf, y.dtype), jnp.array(-jnp.inf, y.dtype)
-    return lax.reduce(ends, limits, lambda a, b: (lax.min(a[0], b[0]), lax.max(a[1], b[1])), (0,))
 
 
 def _are_sentinels(y: Array, mask: Array) -> Array:
     """The runs of the least output, if that is one."""
-    least, most = _range(y, mask)
+    least, most = extremes(y, mask)
     lowest, highest = mask & (y == least), mask & (y == most)
     # The other end may be a sentinel too, and then says nothing about the range.
-    low, high = _range(y, mask & ~lowest & ~(highest & (is_round(most) | (highest.sum() > 1))))
+    low, high = extremes(y, mask & ~lowest & ~(highest & (is_round(most) | (highest.sum() > 1))))
     gap = (low - least) / jnp.where(high > low, high - low, jnp.inf)
     return lowest & jnp.where(lowest.sum() > 1, gap > _REPEATED_GAP, is_round(least) & (gap > _LONE_GAP))

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxrare._core.numerics import epsilon, is_single_precision
+from jaxrare._core.numerics import epsilon, extremes, is_single_precision
 
 
 class Warp(NamedTuple):
@@ -23,7 +23,7 @@ class Warp(NamedTuple):
     @classmethod
     def of(cls, y: Array, mask: Array, centre: bool, bend: Array | None) -> "Warp":
         """A positive ``bend`` stretches the low outputs, and a negative one the high."""
-        low, high = jnp.min(y, where=mask, initial=jnp.inf), jnp.max(y, where=mask, initial=-jnp.inf)
+        low, high = extremes(y, mask)
         size = jnp.maximum(jnp.abs(low), jnp.abs(high))
         span = jnp.where(centre & (high > low), high - low, jnp.where(size > 0, size, 1))
         if bend is None:
@@ -59,6 +59,6 @@ class Warp(NamedTuple):
         # At the anchor the slope grows without bound. Runs on it take their nearest neighbour's slope,
         # or a plateau would drive the bend to infinity.
         share = self._share(y)
-        share = jnp.maximum(share, jnp.min(share, where=mask & (share > 0), initial=1.0))
+        share = jnp.maximum(share, jnp.minimum(extremes(lax.stop_gradient(share), mask & (share > 0))[0], 1))
         stretch = jnp.expm1(self.bend)
         return jnp.log(stretch / self.bend) - jnp.mean(jnp.log1p(share * stretch), where=mask)

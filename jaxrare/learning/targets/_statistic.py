@@ -19,7 +19,7 @@ from jaxrare.learning._margin import MARGIN_SIGMAS, MARGIN_SIZE, error_paths, er
 from jaxrare.learning._step import Parts, Step
 from jaxrare.learning._stopping import EARLY_WIDENING
 from jaxrare.learning.policies._exploration import ROUGHLY_KNOWN
-from jaxrare.learning.policies._policy import Proposal, joined
+from jaxrare.learning.policies._policy import Proposal
 from jaxrare.learning.targets._interval import redrawn
 from jaxrare.learning.targets._target import Assessment, Estimate, Target, Verdict
 from jaxrare.problem._status import Status, first_status
@@ -56,7 +56,7 @@ class Statistic(Target):
         assessment = super().assess(step, last)
         iteration, formula = assessment.found[0], formula_of(self, MARGIN_SIZE)
         changes, is_known, proposal = _over_paths(formula, step.keys.check, iteration)
-        queue = _joined([assessment.queue, step.queue({-1: proposal}, iteration.dimension)], len(assessment.queue.u))
+        queue = step.followed_by(assessment.queue, proposal)
         return assessment._replace(passed=assessment.passed & is_known, queue=queue, found=(*assessment.found, changes))
 
     def estimate(self, step: Step, last: Estimate, assessment: Assessment, verdict: Verdict) -> Estimate:
@@ -162,9 +162,6 @@ def _over_paths(formula: Formula, key: Key, iteration: Iteration) -> tuple[Pair,
     is_known = ~(jnp.abs(ends).max() > allowed) | iteration.runs.is_flat
     telling: Points = u[jnp.argmax(jnp.abs(jnp.linspace(-1, 1, len(errors)) @ errors[ranks]))][None]
     return ends, is_known, Proposal(telling, ~is_known & (iteration.check.error < ROUGHLY_KNOWN))
-
-
-_joined = compiled(joined, static="rows")
 
 
 @compiled

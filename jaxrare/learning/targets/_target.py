@@ -143,7 +143,7 @@ class Target:
 
     def finish(self, task: Task, parts: Parts, last: Estimate) -> Estimate:
         """The last estimate, as the result shows it."""
-        details = last.recorded | last.details | parts.stop.details
+        details = last.recorded | last.details | parts.stop.fixed_details
         details["design_point"] = task.inputs.to_physical(details["design_point"])
         return last._replace(details=details | ({} if task.is_quantile else {"reliability_index": -ndtri(last.value)}))
 

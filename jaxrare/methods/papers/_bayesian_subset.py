@@ -142,7 +142,7 @@ class _Levels(Settings, learning.Population):
         open_level, last, odds = self._descend(iteration)
         return iteration.draw(key, _Descent(fit_mixture(iteration.study_key, last.u, odds), open_level, last), _READ)
 
-    def final_size(self, iteration: Iteration) -> Any:
+    def final_sample_size(self, iteration: Iteration) -> Any:
         return as_float(_READ_AT_THE_END)
 
     @compiled

@@ -97,7 +97,7 @@ class _Bounds(learning.BoundsGap):
     recorded = ("q_ref",)
 
     @property
-    def details(self) -> dict[str, Array]:
+    def fixed_details(self) -> dict[str, Array]:
         return {"q_ref_estimated": jnp.array(self.q_ref is None)}
 
 

@@ -136,7 +136,7 @@ class _Discrepancy(Settings, learning.StoppingCriterion):
     tolerance: float
 
     @property
-    def accuracy(self) -> float:
+    def aimed_error(self) -> float:
         return self.tolerance
 
     @compiled
