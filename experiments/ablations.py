@@ -1,79 +1,70 @@
-"""What each heuristic of the default method buys: the same studies, with one of them taken away at a time."""
+"""What each heuristic of the default method buys: the scorecard's problems, with one of them taken away at a time."""
 
+from contextlib import nullcontext
 from dataclasses import replace
+from unittest.mock import patch
 
-import numpy as np
+import jax
+import jax.numpy as jnp
 
-import jaxrare
-from experiments._harness import arguments, figures, print_table, stored_runs
-from experiments.problems import tuning
-from jaxrare import benchmarks, learning
+from experiments import scorecard
+from experiments._harness import markdown
+from experiments.problems.scored import ROWS
+from jaxrare import learning
+from jaxrare.learning import _acquisitions, _calibration
+from jaxrare.learning.policies import _exploration, _hidden_modes
 
-FULL = jaxrare.ActiveLearning(max_calls=160)
+FULL = scorecard.METHOD
+HIDDEN = "four branch", "parallel wedge", "axis plateau", "coupled modes", "keel clearance", "wave resonance"
+SMOOTH = "oscillator", "borehole", "strip footing"
 
 
 def kriging(**changes):
     return {"surrogate": replace(FULL.surrogate, **changes)}
 
 
+def never(module, name):
+    """The function, with its second result, which says whether its runs are wanted, all false."""
+    original = getattr(module, name)
+    return patch.object(module, name, lambda *given: (lambda u, wanted: (u, jnp.zeros_like(wanted)))(*original(*given)))
+
+
+# The problems that a heuristic is for, and the settings or the patch that take it away.
 WITHOUT = {
-    "nothing": {},
-    "exploration": {"exploration": None},
-    "following unexplained failures": {"exploration": learning.Exploration(follow=False)},
-    "looking beyond plateaus": {"exploration": learning.Exploration(plateaus=False)},
-    "variance calibration": {"calibration": None},
-    "the second pass": {"passes": 1},
-    "the mixture's second round": {"population": learning.MixturePopulation(rounds=1)},
-    "the warp": kriging(warp=False),
-    "the blend of kernels": kriging(kernel="matern52"),
-    "the rotation": kriging(coordinates=("standard", "physical", "logarithmic")),
-    "the prior on length scales": kriging(prior=False),
-    "the second start": kriging(starts=1),
+    "exploration": (HIDDEN, {"exploration": None}),
+    "following unexplained failures": (HIDDEN, {"exploration": learning.Exploration(follow=False)}),
+    "looking beyond plateaus": (HIDDEN, {"exploration": learning.Exploration(plateaus=False)}),
+    "rays to unexplained failures": (HIDDEN, never(_hidden_modes, "unchecked_rays")),
+    "steps towards the origin": (HIDDEN, never(_hidden_modes, "steps_inwards")),
+    "the run deep in the event": (HIDDEN, never(_exploration, "_untested_depth")),
+    "more care in a long study": (HIDDEN, patch.object(_exploration, "_MOST_THOROUGH", 1)),
+    "short batches near the end": (HIDDEN, patch.object(_acquisitions, "_NEAR_THE_END", 0)),
+    "the mixture's second round": (HIDDEN, {"population": learning.MixturePopulation(rounds=1)}),
+    "the warp": (HIDDEN, kriging(warp=False)),
+    "the blend of kernels": (HIDDEN, kriging(kernel="matern52")),
+    "the rotation": (HIDDEN, kriging(coordinates=("standard", "physical", "logarithmic"))),
+    "the second start": (HIDDEN, kriging(starts=1)),
+    "variance calibration": (SMOOTH, {"calibration": None}),
+    "the floor for many hyperparameters": (SMOOTH, patch.object(_calibration, "_RUNS_PER_HYPERPARAMETER", 0)),
+    "the second pass": (SMOOTH, {"passes": 1}),
 }
 
 
-def many_inputs():
-    """Smooth problems on which hyperparameters are many for the runs, which is what the calibration is for."""
-    case = benchmarks.borehole()
-    yield case.problem, case.threshold, case.probability
-    for name in ("paraboloid", "total claims"):
-        case = tuning.PROBLEMS[name]()
-        yield case.problem, case.threshold, case.tail_probability(case.threshold)
-
-
-def rough():
-    """Two of the papers' problems, and tuning problems with kinks, plateaus and hidden modes. None is held out."""
-    for name in ("four_branch", "oscillator"):
-        case = getattr(benchmarks, name)()
-        yield case.problem, case.threshold, case.probability
-    for name in ("parallel wedge", "axis plateau", "wave resonance", "coupled modes", "keel clearance", "oblique kink"):
-        case = tuning.PROBLEMS[name]()
-        yield case.problem, case.threshold, case.tail_probability(case.threshold)
-
-
-PROBLEMS, SEEDS = {"ablations": rough, "ablations-wide": many_inputs}, {"ablations": 3, "ablations-wide": 10}
-IN_DOUBT = "nothing", "variance calibration", "the second pass"
-
-
-def row(part, name, options):
-    def run(key):
-        method, found = replace(FULL, **WITHOUT[name]), []
-        for problem, threshold, truth in PROBLEMS[part]():
-            result = figures(jaxrare.probability(key, problem, threshold, method=method))
-            found.append(result | {"estimate": result["estimate"] / truth, "interval": result["interval"] / truth})
-        return {column: np.array([result[column] for result in found]) for column in found[0]}
-
-    if not (runs := stored_runs(part, name.replace("'", ""), run, SEEDS[part], options)):
-        return None
-    errors, converged = np.abs(runs["estimate"] - 1), runs["status"] == 0
-    holds = (runs["interval"][..., 0] <= 1) & (runs["interval"][..., 1] >= 1)
-    shares = [f"{flags.sum()}/{flags.size}" for flags in (converged, holds, converged & (errors > 0.1))]
-    return [name, f"{runs['calls'].mean():.1f}", f"{np.median(errors):.2%}", f"{errors[converged].max():.1%}", *shares]
+def compared(name, options):
+    problems, change = WITHOUT[name]
+    before = scorecard.measured("default", FULL, problems, options.seeds)
+    jax.clear_caches()  # a patched constant is part of what was compiled
+    with nullcontext() if isinstance(change, dict) else change:
+        method = replace(FULL, **change) if isinstance(change, dict) else FULL
+        now = scorecard.measured("without " + name.replace("'", ""), method, problems, options.seeds)
+    jax.clear_caches()
+    table, losses = scorecard.judged(now, before, dict.fromkeys(ROWS, name))
+    return [*table[0], "yes" if losses else "no"]
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, PROBLEMS, "3, and 10 with many inputs")
-    header = ["without", "calls", "median error", "worst converged error", "converged", "covered", "confident misses"]
-    for part in options.parts:
-        rows = (row(part, name, options) for name in (WITHOUT if part == "ablations" else IN_DOUBT))
-        print_table(part, header, list(filter(None, rows)))
+    parser = scorecard.parser(__doc__)
+    parser.set_defaults(seeds=6)
+    options = parser.parse_args()
+    rows = [compared(name, options) for name in WITHOUT if any(part in name for part in options.only)]
+    print(scorecard.LEGEND, markdown(["without", "runs", *scorecard.MEASURES, "a real loss"], rows), sep="\n\n")

@@ -7,7 +7,9 @@ all the problems, or 3.5 within one kind. A confident miss says converged while 
 import argparse
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -18,6 +20,7 @@ from experiments.problems.scored import ROWS
 
 BASELINE, SCRATCH = RESULTS / "scorecard.jsonl", Path(__file__).parents[1] / "build" / "scorecard"
 METHOD = jaxrare.ActiveLearning(max_calls=250)
+LEGEND = "Each cell is: now (the baseline) ± the standard error of the change. For calls and errors that is relative."
 LEAST_ERROR = 0.004  # a tenth of the tolerance. Smaller errors are all as good, and as small as the references' own
 
 
@@ -37,7 +40,8 @@ MEASURES = {
 
 def comparison(measure, now, before):
     """Both means over the rows' runs, and the standard error of their difference, from the scatter among seeds."""
-    pairs = [(measure(now[name]), measure(before[name])[: len(now[name]["calls"])]) for name in now]
+    pairs = [(measure(now[name]), measure(before[name])) for name in now]
+    pairs = [(ours[: len(theirs)], theirs[: len(ours)]) for ours, theirs in pairs]
     count = sum(len(ours) for ours, _ in pairs)
     # Pooled over both sides, so that a row which changes on every seed alike still has a variance.
     variance = sum(2 * len(ours) * np.var(np.append(ours, theirs), ddof=1) for ours, theirs in pairs)
@@ -67,24 +71,21 @@ def baseline():
     return found
 
 
-def measured(study, method, options):
-    """Each row's runs. Those of one version of the code have a folder of their own."""
-    options.results, options.fresh = SCRATCH / _store.stamp().replace(",", "").replace(" ", "-"), False
-    seeds, options.seeds, found = options.seeds, None, {}
-    for name, row in ROWS.items():
-        if any(part in name or part == row.kind for part in options.kinds):
-            count = min(row.seeds, seeds or row.seeds)
-            runs = stored_runs(study, name, lambda key, row=row: row.run(key, method), count, options)
-            found[name] = {column: values[:count] for column, values in runs.items()}
-    options.seeds = seeds
+def measured(study, method, names, seeds=None):
+    """These rows' runs. Those of one version of the code have a folder of their own."""
+    folder = SCRATCH / _store.row_name(_store.stamp())
+    options, found = SimpleNamespace(results=folder, only=[""], fresh=False, seeds=None), {}
+    for name in names:
+        count = seeds or ROWS[name].seeds
+        runs = stored_runs(_store.row_name(study), name, partial(ROWS[name].run, method=method), count, options)
+        found[name] = {column: values[:count] for column, values in runs.items()}
     return found
 
 
 def parser(description):
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--only", nargs="*", default=[""], dest="kinds", help="kinds of rows, or parts of their names")
-    parser.add_argument("--seeds", type=int, help="at most so many for each row")
-    parser.set_defaults(only=[""])
+    parser.add_argument("--only", nargs="*", default=[""], help="only the rows whose name or kind holds one of these")
+    parser.add_argument("--seeds", type=int, help="for each row")
     warnings.simplefilter("ignore", jaxrare.ConvergenceWarning)
     return parser
 
@@ -94,16 +95,15 @@ def main():
     options.add_argument("--store", action="store_true", help="make these runs the baseline")
     options.add_argument("--rows", action="store_true", help="print each problem, in place of each kind")
     options = options.parse_args()
-    now = measured("default", METHOD, options)
+    names = [name for name, row in ROWS.items() if any(part in f"{name} {row.kind}" for part in options.only)]
+    now = measured("default", METHOD, names, options.seeds)
     if options.store:
-        records = _store.read(options.results / "default.jsonl")
+        records = _store.read(SCRATCH / _store.row_name(_store.stamp()) / "default.jsonl")
         for name in map(_store.row_name, now):
             _store.write(BASELINE, name, [record for record in records if record["row"] == name])
     table, losses = judged(now, baseline(), {name: row.kind for name, row in ROWS.items()})
     table = judged(now, baseline(), {name: name for name in ROWS})[0] if options.rows else table
-    print(
-        "Each cell is: now (the baseline) ± the standard error of the change, which for calls and errors is relative."
-    )
+    print(LEGEND)
     print(f"\n{markdown(['', 'runs', *MEASURES], table)}\n")
     print("\n".join(f"A real loss in {loss}" for loss in losses) or "No real loss.")
     return bool(losses)

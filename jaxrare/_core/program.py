@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from jaxrare._core.module import Module
+
 _ORDERS = 2  # of the derivatives that a method takes: SORM needs the second
 _JAX = os.path.dirname(jax.__file__)
 _FIXED_RULES = (
@@ -117,7 +119,7 @@ class _Code:
         return isinstance(other, _Code) and self._content == other._content
 
 
-class Program(eqx.Module):
+class Program(Module):
     """A function as a pytree: its code is the structure, and the arrays it captured are the leaves."""
 
     code: _Code = eqx.field(static=True)

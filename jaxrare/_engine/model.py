@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrare._core.compilation import compiled
+from jaxrare._core.module import Module
 from jaxrare._core.numerics import as_float, map_chunks
 from jaxrare._core.program import Program
 from jaxrare._core.regularity import regularity
@@ -20,7 +21,7 @@ from jaxrare.problem._runs import Batch
 from jaxrare.problem._task import Task
 
 
-class TracedModel(eqx.Module):
+class TracedModel(Module):
     program: Program
     """It gives what the question reads, and all the outputs if there are several."""
     params: list[Array]

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from jax import Array, lax
 
 from jaxrare._core.compilation import compiled
 from jaxrare._core.control import each
+from jaxrare._core.module import Module
 from jaxrare._core.numerics import COARSE, T, as_float, as_int
 from jaxrare.design._family import Family, Placing
 from jaxrare.inputs import InputMap
@@ -30,7 +30,7 @@ _EDGE_SD = _STEEP * EDGE / MARGIN_SIGMAS  # so that the band of doubt about that
 _LEAST_SCALE = 1e-3  # of a mode's spread over all designs: the inputs may hardly move it
 
 
-class AtDesign(eqx.Module):
+class AtDesign(Module):
     """`KrigedModes` in the standard space of one design.
 
     Where the model fails to run is part of each margin, so that the search has a slope away from there. Such a run

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrare._core.module import Module
 from jaxrare._core.numerics import as_float, is_traced
 
 MAX_VARIABLES = 20
@@ -15,7 +16,7 @@ _WIDE = 10  # positive bounds this far apart are searched in the logarithm
 _PROBES = 32
 
 
-class Box(eqx.Module):
+class Box(Module):
     """A design is a point of the unit cube, and `values` gives it in the user's units."""
 
     names: tuple[str, ...] | None = eqx.field(static=True)

@@ -17,6 +17,7 @@ import numpyro.distributions as dist
 from jax import Array, lax
 
 from jaxrare._core.compilation import compiled
+from jaxrare._core.module import Module
 from jaxrare._core.numerics import as_float, epsilon, is_traced
 from jaxrare._core.program import Program
 from jaxrare._engine.model import _is_about_tracing
@@ -40,7 +41,7 @@ _UNTRACEABLE = (
 )
 
 
-class Placing(eqx.Module):
+class Placing(Module):
     """From standard space at one design to the joint problem's."""
 
     inputs: InputMap
@@ -62,7 +63,7 @@ class Placing(eqx.Module):
         return u, jnp.abs(placed - self(u)).max(axis=1) / (2 * HALF_WIDTH)
 
 
-class Family(eqx.Module):
+class Family(Module):
     box: Box
     inputs_of: Program
     """From the design variables' values to the input map."""

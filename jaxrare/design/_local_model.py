@@ -19,6 +19,7 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from jaxrare._core.compilation import compiled
+from jaxrare._core.module import Module
 from jaxrare._core.numerics import Z95, as_float, epsilon, resample
 from jaxrare._core.program import Program
 from jaxrare.design import _sqp
@@ -34,7 +35,7 @@ _LEAST_DECAY = 0.02  # bounded inputs have a sharp tail, which the search could 
 _PENALTY, _CHEAP_PENALTY = 100.0, 1e4
 
 
-class Goal(eqx.Module):
+class Goal(Module):
     """What is minimised, and under what. A quantile that is the cost comes last among the events."""
 
     logics: tuple[Logic, ...] = eqx.field(static=True)

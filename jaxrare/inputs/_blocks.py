@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrare._core.compilation import compiled_with
+from jaxrare._core.module import Module
 from jaxrare._core.program import Program
 from jaxrare.inputs._copulas import COPULAS
 from jaxrare.inputs._marginal import members
@@ -44,7 +45,7 @@ def score_of(marginal: Any, x: Array) -> Array:
     return jnp.where(jnp.isinf(z) & jnp.isfinite(x), _ON_A_BOUND * jnp.sign(z), z)
 
 
-class Scalars(eqx.Module):
+class Scalars(Module):
     """Inputs of one family, with an axis each."""
 
     axes: Indices = eqx.field(static=True)
@@ -59,7 +60,7 @@ class Scalars(eqx.Module):
         return scores
 
 
-class Expansion(eqx.Module):
+class Expansion(Module):
     """A field or a normal vector, whose columns' scores are ``modes @ z``."""
 
     axes: Indices = eqx.field(static=True)
@@ -79,7 +80,7 @@ class Expansion(eqx.Module):
         return jnp.where(jnp.abs(self.modes @ z - scores).max() < 0.05, z, jnp.nan)
 
 
-class Constants(eqx.Module):
+class Constants(Module):
     columns: Indices = eqx.field(static=True)
     values: Array
 
@@ -87,7 +88,7 @@ class Constants(eqx.Module):
         return jnp.isclose(take(x, self.columns), self.values, rtol=1e-5, atol=0)  # a deck may have rounded them
 
 
-class Dependent(eqx.Module):
+class Dependent(Module):
     """A conditional input."""
 
     axis: int = eqx.field(static=True)
@@ -98,7 +99,7 @@ class Dependent(eqx.Module):
         return self.program(x[: self.column])
 
 
-class Joined(eqx.Module):
+class Joined(Module):
     """Axes that one of the `COPULAS` joins."""
 
     kind: str = eqx.field(static=True)

@@ -10,7 +10,6 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +18,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from jaxrare._core.compilation import compiled
+from jaxrare._core.module import Module
 from jaxrare._core.numerics import as_float, ratio
 from jaxrare.inputs._blocks import Constants, Dependent, Expansion, Joined, Scalars, each, score_of, take
 from jaxrare.inputs._marginal import has_steps, is_discrete, members
@@ -28,7 +28,7 @@ def _value(marginal: Any, z: Array) -> Array:
     return marginal.to_physical(z)
 
 
-class InputMap(eqx.Module):
+class InputMap(Module):
     """The isoprobabilistic transform, built by `input_map`. Points lie along the last axis, in the user's order."""
 
     _blocks: tuple[Scalars | Expansion, ...]

@@ -11,13 +11,14 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 
 from jaxrare._core.compilation import compiled
+from jaxrare._core.module import Module
 from jaxrare._core.numerics import as_float, epsilon, is_traced, normal_limit
 from jaxrare.inputs import _truncated_normal
 from jaxrare.inputs._families import FAMILIES
 from jaxrare.inputs._log_concave import interpolate
 
 
-class Marginal(eqx.Module):
+class Marginal(Module):
     """A member of one of the `FAMILIES`. Its maps take scalars."""
 
     family: str = eqx.field(static=True)
@@ -60,7 +61,7 @@ class Marginal(eqx.Module):
         return family.latent(*self.parameters).to_standard(u) if family.latent else u
 
 
-class Shifted(eqx.Module):
+class Shifted(Module):
     """shift + factor * base. The factor may be negative."""
 
     base: Any
@@ -91,7 +92,7 @@ class Shifted(eqx.Module):
         return jnp.sign(factor) * self.base.to_standard((x - shift) / factor)
 
 
-class Truncated(eqx.Module):
+class Truncated(Module):
     """The base, given that it lies from lower to upper. Its own standard variable is then a truncated normal."""
 
     base: Any
@@ -161,7 +162,7 @@ def _last_where(marginal: Any, test: Any, limits: Array | None = None) -> Array:
     return lax.stop_gradient(lax.fori_loop(0, 64, halve, bracket).mean())
 
 
-class IcdfMarginal(eqx.Module):
+class IcdfMarginal(Module):
     """Any other distribution, mapped through its ``icdf`` as far as that stays finite."""
 
     distribution: Any

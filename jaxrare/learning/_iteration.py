@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxrare._core.compilation import compiled, compiled_with
 from jaxrare._core.keys import split_at
+from jaxrare._core.module import Module
 from jaxrare._core.numerics import as_float
 from jaxrare._core.shapes import Count, Covariance, Flag, Key, Pair, Points, Scalar, Values
 from jaxrare.estimators import Probability
@@ -64,7 +65,7 @@ class Check(NamedTuple):
     margin: Margin | None = None
 
 
-class Iteration(eqx.Module):
+class Iteration(Module):
     """What the parts of one iteration see. A pytree.
 
     Points are in standard space. Outputs are on the surrogate's scale, a rising function of the output

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxrare._core.compilation import compiled, compiled_with
 from jaxrare._core.control import branch, each
 from jaxrare._core.keys import split_at
+from jaxrare._core.module import Module
 from jaxrare._core.numerics import as_float, as_int
 from jaxrare._core.shapes import Key, Scalar
 from jaxrare.learning._calibration import VarianceCalibration
@@ -41,7 +42,7 @@ def model_of(task: Task, surrogate: Any, calibration: VarianceCalibration | None
     return (OneOutput if task.system is None else EachMode)(surrogate, calibration)
 
 
-class OneOutput(eqx.Module):
+class OneOutput(Module):
     surrogate: Any = eqx.field(static=True)
     calibration: VarianceCalibration | None = eqx.field(static=True)
 

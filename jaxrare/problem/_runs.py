@@ -9,12 +9,13 @@ from jax import Array, lax
 
 from jaxrare._core.compilation import compiled
 from jaxrare._core.control import is_tracing
+from jaxrare._core.module import Module
 from jaxrare._core.numerics import as_float, as_int, extremes, is_traced
 
 _SHORT_STUDY, _LONG_STUDY = 64, 512  # runs. Most studies end within the first, and the default budget within the second
 
 
-class Batch(eqx.Module):
+class Batch(Module):
     """Points to run, in standard space.
 
     Attributes:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrare._core.module import Module
 from jaxrare._core.numerics import as_float, is_traced
 from jaxrare.problem._event import Event, Limit, Name, Vote, shown
 
@@ -21,7 +22,7 @@ MAX_MODES = 200  # two limits on each of 100 outputs
 _MOST_CUT_SETS = 128
 
 
-class System(eqx.Module):
+class System(Module):
     logic: Logic = eqx.field(static=True)
     outputs: tuple[Name, ...] = eqx.field(static=True)
     tails: tuple[str, ...] = eqx.field(static=True)

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrare._core.compilation import compiled
+from jaxrare._core.module import Module
 from jaxrare.problem._system import System
 
 
-class Task(eqx.Module):
+class Task(Module):
     """A question, turned to the lower tail of ``sign`` times the output.
 
     Attributes:

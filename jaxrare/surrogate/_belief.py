@@ -4,12 +4,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxrare._core.compilation import compiled
+from jaxrare._core.module import Module
 from jaxrare._core.numerics import T, as_float, map_chunks
 from jaxrare._core.shapes import Covariance, Flag, Key, Mask, Points, Scalar, Values
 from jaxrare.surrogate._correlation import correlation
@@ -29,7 +29,7 @@ class Prediction(NamedTuple):
     works: Values
 
 
-class Belief(eqx.Module):
+class Belief(Module):
     """A fitted surrogate: a Gaussian belief about a function. A subclass is an equinox module that defines `predict`.
 
     `Posterior`, `BayesianPosterior` and `Surrogate` are beliefs. So is ``Iteration.belief``, which the loop builds

@@ -7,13 +7,13 @@ AK-SYS (Fauriat and Gayton, 2014). It has no units. The mode that gives it is th
 
 from typing import Any, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxrare._core.compilation import compiled, compiled_with
+from jaxrare._core.module import Module
 from jaxrare._core.numerics import COARSE, as_float, epsilon
 from jaxrare._core.shapes import Count, Covariance, Flag, Mask, Points, Scalar, Values
 from jaxrare.problem._system import System
@@ -34,7 +34,7 @@ def spread_of(mode: Belief, place: Any, dimension: int) -> Scalar:
     return jnp.std(padded(mode, np.inf).mean(place(typical)))
 
 
-class KrigedModes(eqx.Module):
+class KrigedModes(Module):
     """A `Belief` for each mode, stacked, with its margin scaled to about a distance in standard space."""
 
     inputs: ScaledInputs
@@ -76,7 +76,7 @@ def _any(flags: Any) -> Any:
     return flags is not False and flags.any()
 
 
-class Planes(eqx.Module):
+class Planes(Module):
     """Modes whose limit states are the planes normal . u = index, as FORM has them."""
 
     normals: Array

@@ -3,12 +3,12 @@
 from dataclasses import replace
 from typing import Any
 
-import equinox as eqx
 import jax
 from jax import Array
 
 from jaxrare._core.compilation import compiled, compiled_with
 from jaxrare._core.control import each
+from jaxrare._core.module import Module
 from jaxrare._core.shapes import Count, Covariance, Key, Points
 from jaxrare._core.threads import on_one_blas_thread
 from jaxrare.problem._runs import Runs
@@ -22,7 +22,7 @@ from jaxrare.surrogate._transform import ScaledInputs, scaled_inputs
 from jaxrare.surrogate._wrappers import with_inputs
 
 
-class SystemSurrogate(eqx.Module):
+class SystemSurrogate(Module):
     """A system's `Surrogate` for each output of its event: ``result.surrogate["stress"]``."""
 
     _stacked: Surrogate

@@ -51,7 +51,7 @@ def test_form_does_not_take_a_clipped_margin_for_an_event():
 def long(monkeypatch):
     """A million runs, in the memory of a few thousand."""
     for name, numbers in {"_KEPT_WHOLE": 10**6, "_FIRST_BLOCK": 80_000, "_CHUNK": 30_000}.items():
-        monkeypatch.setattr(f"jaxrare.methods._monte_carlo.{name}", numbers)
+        monkeypatch.setattr(f"jaxrare.methods.sampling._monte_carlo.{name}", numbers)
     return jaxrare.MonteCarlo(samples=10**6)
 
 

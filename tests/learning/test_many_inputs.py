@@ -23,7 +23,8 @@ def test_the_posterior_is_that_of_tinygps_kernel_differentiated():
     known = np.ones((5, 2), bool)
     known[3] = False
     seen = Observations(x, y, slopes, np.ones(5, bool), known, jnp.zeros(0), jnp.zeros(2))
-    mean, variance = jax.jit(lambda: GradientPosterior.of(seen, jnp.ones(2))._predict(new))()
+    mean, sd = jax.jit(lambda: GradientPosterior.of(seen, jnp.ones(2)).predict(new))()
+    variance = sd**2
 
     # Each observation as a difference of values, and ordinary kriging by its bordered system.
     step = 1e-3

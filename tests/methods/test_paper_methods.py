@@ -35,7 +35,7 @@ def test_qeak_thresholds_follow_the_papers_equations(spacing):
     """On a surrogate with a standard normal mean and an sd of 0.05 they have closed forms."""
     mean, estimate = stats.norm.ppf((np.arange(100_000) + 0.5) / 100_000), stats.norm.ppf(0.1)
     candidates = Candidates(None, KEY, None, 0 * mean, mean, 0.05 + 0 * mean, np.inf + mean, jnp.array(0))
-    iteration = SimpleNamespace(candidates=candidates, threshold=jnp.array(estimate), _level=0.1)
+    iteration = SimpleNamespace(candidates=candidates, threshold=jnp.array(estimate), level=0.1)
     expected = estimate + np.linspace(-0.15, 0.15, 5)
     if spacing == "linear-alpha":
         expected = stats.norm.ppf(np.linspace(*stats.norm.cdf(expected[[0, -1]]), 5))
@@ -83,7 +83,7 @@ def test_eak_tunes_gamma_on_the_event_or_its_upper_bound_or_takes_the_default():
             u, log_weights = density.sample(key, size)
             return Candidates(None, key, u, log_weights, distance - u[:, 0], sd + 0 * u[:, 0], np.inf + u[:, 0], 0)
 
-        iteration = SimpleNamespace(draw=draw, dimension=2, _level=0.0)
+        iteration = SimpleNamespace(draw=draw, dimension=2, threshold=0.0)
         return jaxrare.EAKMCS(scale_samples=50_000).loop().population.scale(KEY, iteration)
 
     assert tuned(5.0, 1.0) == pytest.approx(5 / 2**0.5, abs=0.6)

@@ -3,7 +3,6 @@
 import math
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from jax.scipy.special import log_ndtr, ndtr
 
 from jaxrare import learning
 from jaxrare._core.compilation import compiled
+from jaxrare._core.module import Module
 from jaxrare._core.numerics import as_float, as_int, choose, epsilon, ratio, resample, tiny
 from jaxrare._core.settings import Settings
 from jaxrare.learning import Candidates, Check, Iteration
@@ -98,7 +98,7 @@ class _Level(NamedTuple):
     is_last: Array
 
 
-class _Descent(Density, eqx.Module):
+class _Descent(Density, Module):
     """A mixture fitted to the last level's particles, with the levels that the other two parts need."""
 
     mixture: Density
