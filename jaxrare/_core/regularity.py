@@ -13,7 +13,7 @@ from jax.extend.core import Literal
 _REGULAR = """abs add add_any broadcast_in_dim concatenate convert_element_type copy copy_p cos cumprod cumsum div
 dot_general dynamic_slice dynamic_update_slice gather integer_pow max min mul neg pad reduce_max reduce_min reduce_prod
 reduce_sum reshape rev scatter scatter-add select_n sin slice split square squeeze stack sub tile transpose unstack"""
-# These may leave their domain or overflow. Those that saturate, such as tanh, can be as steep as a jump, so are not here.
+# These may leave their domain or overflow. One that saturates, such as tanh, is not here: it can be a jump.
 _PARTIAL = """acos acosh asin asinh atanh cbrt cholesky cosh custom_linear_solve exp exp2 expm1 lgamma log log1p lu
 lu_pivots_to_permutation pow rsqrt sinh sqrt triangular_solve"""
 _CALLS = "jit", "pjit", "closed_call", "checkpoint", "remat2", "custom_jvp_call", "custom_vjp_call"

@@ -82,7 +82,7 @@ class OverDesigns(Settings, Target):
         return _spread(self.family, task.inputs, latin_hypercube(box_key, len(u), self.family.box.size), u)
 
     def finish(self, task: Task, parts: Parts, last: Estimate) -> Estimate:
-        """The joint problem's own event means nothing. Its place is taken by the rarity, which the inputs must reach."""
+        """The joint problem's own event means nothing. The rarity, which the inputs must reach, takes its place."""
         return last._replace(value=as_float(self.rarity), interval=jnp.full(2, self.rarity))
 
     def fitted(self, step: Step, modes: Any) -> Fitted:

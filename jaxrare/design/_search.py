@@ -116,7 +116,7 @@ class Search(OverDesigns):
     def _settled(
         self, step: Step, keys: Keys, fitted: Fitted, design: Array, anchors: Anchor, sigmas: Array, bar: Any
     ) -> Site:
-        """Move the anchors to the best design that they show, until it stays. A challenger must also beat the ``bar``."""
+        """Move the anchors to the best design that they show, until it stays or does not beat the ``bar``."""
         goal, aims = self.goal, _aims(self.goal, step.parts.stop.aimed_error)
 
         def site_at(design: Array, anchors: Anchor) -> Site:

@@ -7,7 +7,6 @@ axes than columns.
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import jax
@@ -130,15 +129,12 @@ class InputMap(Module):
     def _has_discrete(self) -> bool:
         return any(map(is_discrete, self._marginals()))
 
-    @cached_property
-    def _places(self) -> dict[int, tuple[Any, int]]:
-        parts = [part for part in (*self._blocks, self._constants) if part]
-        places = {column: (part, index) for part in parts for index, column in enumerate(part.columns)}
-        return places | {item.column: (item, 0) for item in self._dependents}
-
     def _place(self, column: int) -> tuple[Any, int]:
         """The block, the constants or the conditional input that gives a column, and its position there."""
-        return self._places[column]
+        for part in (*self._blocks, self._constants):
+            if part and column in part.columns:
+                return part, part.columns.index(column)
+        return next(item for item in self._dependents if item.column == column), 0
 
     def _axes_of(self, span: slice) -> tuple[int, ...]:
         """Those of the input that has these columns."""

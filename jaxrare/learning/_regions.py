@@ -49,7 +49,7 @@ def particles_of(
 
 
 def searched(key: Key, belief: Any, runs: Runs) -> tuple[Runs, SystemBelief]:
-    """For a system: the runs with its margin on the belief's scale as their output, and the belief with its cut sets."""
+    """A system's runs with its margin on the belief's scale as their output, and its belief with the cut sets."""
     belief = with_cut_sets_searched(key, belief, runs.u.shape[1])
     y, predicts_runs = _at_the_runs(belief, runs)
     return runs._replace(y=y), replace(belief, predicts_runs=predicts_runs)

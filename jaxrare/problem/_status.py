@@ -121,7 +121,7 @@ _MESSAGES = {
     ),
     Status.UNFORESEEN_OUTPUT: (
         "The model returned NaN or inf, or was clipped at its limit. Its code gave no sign of that, so the study was "
-        "compiled without the parts for it. Make the call outside jit, vmap and grad, or put a jnp.where into the model."
+        "compiled without the parts for it. Call it outside jit, vmap and grad, or write that case with jnp.where."
     ),
     Status.NUMERICAL_BREAKDOWN: "The arithmetic broke down. Use float64, and look for overflow in the outputs.",
 }

@@ -61,7 +61,7 @@ def replicates_of(u: Array, mask: Array) -> Array:
 
 
 def tested(verdict: Array, posterior: "Posterior", u: Array, step: Array) -> Array:
-    """The verdict, with the replicates among the runs. Rounding to a ``step`` is noise that replicates would not show."""
+    """The verdict, with the replicates among the runs. Rounding to a ``step`` is noise that they would not show."""
     assert posterior.noise is not None
     replicates, residuals = replicates_of(u, posterior.mask), posterior.noise * posterior._solve.weights[: len(u)]
     pairs, spread = sums(replicates.ravel(), jnp.where(replicates, (residuals[:, None] - residuals) ** 2, 0).ravel())

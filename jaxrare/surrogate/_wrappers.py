@@ -16,7 +16,8 @@ from jaxrare.surrogate._transform import ScaledInputs, labelled
 EDGE = 0.9
 """Where `Prediction.works` is within this of 0, it is in doubt whether a run works."""
 
-_DOUBTFUL_SIGMAS = 2.0  # of the edge's process: the half-width of that band
+# That band's half-width, in sd of the edge's process. It is a half-normal's mean over its sd, as at the nearest runs.
+_DOUBTFUL_SIGMAS = 1.3
 
 
 class Transformed(Wrapper):

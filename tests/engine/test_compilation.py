@@ -46,7 +46,7 @@ def test_indices_are_drawn_as_a_search_of_running_sums_draws_them(size):
 
 @pytest.mark.slow
 def test_a_traced_study_has_few_kernels_and_names_what_it_left_out():
-    """Compile time goes by the number of kernels. The model hides a clip and an overflow from the reading of its code."""
+    """Compile time goes by the number of kernels. The model's code hides a clip and an overflow."""
 
     def model(x, hides):
         margin = 4 - plane(x)

@@ -9,6 +9,7 @@ from scipy import stats
 
 import jaxrare
 from jaxrare import ActiveLearning, Status, learning
+from jaxrare._core.keys import light_key
 from jaxrare._engine.validation import validate
 from jaxrare.methods import Batch
 
@@ -111,7 +112,7 @@ def test_a_failed_run_that_counts_as_a_failure_has_no_mean():
     [
         ({}, "either alpha or threshold"),
         ({"alpha": 0.99}, "at most 0.5"),
-        ({"alpha": 0.1, "method": jaxrare.FORM()}, "FORM.. cannot estimate"),
+        ({"threshold": 0.1, "method": jaxrare.FORM()}, "FORM.. cannot estimate a"),
         ({"threshold": jaxrare.below(0, 0.0) | jaxrare.below(1, 0.0)}, "a system has several"),
     ],
 )
@@ -159,7 +160,7 @@ def test_runs_may_be_told_late_and_in_any_order():
     )
     task, loop = asked.task, asked.method._loop(asked.task)
     runs = asked.runs._replace(ids=jnp.zeros(80, jnp.int32))
-    state, held, ended_early = loop.init(KEY, task, runs), [], False
+    state, held, ended_early = loop.init(light_key(KEY), task, runs), [], False
     while state.status == Status.RUNNING:
         new = [(state.batch.u[row], state.batch.ids[row]) for row in range(int(state.batch.count))]
         for u, number in reversed(held + new[1:]):

@@ -61,7 +61,7 @@ class Policy:
     is_local: ClassVar[bool] = True
 
     def propose(self, key: Key, iteration: Iteration, past: Past, rows: int) -> Proposal | None:
-        """Once in each iteration. A batch has room for ``rows`` runs. None if the policy never applies to this study."""
+        """Once in each iteration. A batch has room for ``rows`` runs. None if it never applies to this study."""
         raise NotImplementedError(f"{type(self).__name__} must define propose(key, iteration, past, rows)")
 
     def note_size(self, task: Task) -> int:

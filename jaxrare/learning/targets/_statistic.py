@@ -141,7 +141,7 @@ def _over_paths(formula: Formula, key: Key, iteration: Iteration) -> tuple[Pair,
     """The central 95% of the value's change over paths, whether that is within the accuracy, and a run if not."""
     candidates, (member_key, path_key) = iteration.candidates, split_at(key, 1, 2)
     scores = candidates.scores(iteration.threshold)
-    # By the root of the chance of being in the tail, so that neither the tail nor the doubtful bulk crowds the other out.
+    # By the root of the chance of being in the tail, so that the tail and the doubtful bulk both get their share.
     odds = candidates.log_weights + log_ndtr(-jnp.clip(scores, -MARGIN_SIGMAS, MARGIN_SIGMAS)) / 2
     odds = jax.nn.softmax(jnp.where(scores < MARGIN_SIGMAS, odds, -1e9))
     rows = resample(member_key, odds, MARGIN_SIZE)
