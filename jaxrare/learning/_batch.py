@@ -10,7 +10,8 @@ from jax.scipy.special import log_ndtr
 from jaxrare._core.numerics import first_least, squared_distances
 from jaxrare.sampling._kmeans import weighted_kmeans
 
-_CLUSTERED = 2**14
+_CLUSTERED = 2**14  # points of the margin, which are plenty for a few centroids
+_FARTHEST = 1e6  # in U, so that a weight is finite
 
 
 def margin_centroids(
@@ -29,7 +30,7 @@ def margin_centroids(
     points, distance = fetch(indices), u_values[indices]
     in_margin = distance < margin_sigmas
     whole = jnp.where(in_margin.sum() < count, in_margin.sum(), 0)
-    log_weights = (weigh or (lambda u, _: log_ndtr(-u)))(jnp.minimum(distance, 1e6), points)
+    log_weights = (weigh or (lambda u, _: log_ndtr(-u)))(jnp.minimum(distance, _FARTHEST), points)
     weights = jnp.exp(log_weights - log_weights.max()) * (in_margin | (in_margin.sum() < count))
     centroids = weighted_kmeans(key, points, weights, count, active=count - whole)
     members = points[jnp.nonzero(in_margin, size=count)[0]]

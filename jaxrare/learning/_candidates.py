@@ -20,6 +20,8 @@ PLAUSIBLE_SIGMAS = 3.0
 RAREST = 1e-24
 """The search for an event gives up at this probability."""
 
+# From these sizes on, a population repays compiling finer steps of capacity, which pad its products less.
+_GROWTHS = {0: 2.0, 500_000: 1.5, 5_000_000: 1.15}
 _STORED = 2**17  # points, or fewer of many inputs. A larger population is drawn again from its key, by index
 
 
@@ -77,8 +79,7 @@ class Candidates(NamedTuple):
 
 @compiled_with(static="size")
 def draw_candidates(key: Array, belief: Belief, density: Density, size: int, failed_side: Array) -> Candidates:
-    # Finer steps of capacity pad the products less. Only a large population repays their compilation.
-    growth = 2.0 if size < 500_000 else 1.5 if size < 5_000_000 else 1.15
+    growth = min(growth for least, growth in _GROWTHS.items() if size >= least)
 
     def predict(indices: Array) -> tuple[Array | None, Array, Prediction]:
         u = density.points(key, indices)

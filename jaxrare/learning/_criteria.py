@@ -6,6 +6,8 @@ from jax.scipy.special import ndtr
 from jax.scipy.stats import norm
 from jax.typing import ArrayLike
 
+_FARTHEST = 40  # in U. Phi and phi have underflowed there, and an infinite U would give NaN
+
 
 def u_function(mean: Array, sd: Array, threshold: ArrayLike) -> Array:
     """U = |mean - threshold| / sd (Echard, Gayton and Lemaire, 2011). Infinite where sd is 0.
@@ -24,7 +26,7 @@ def misclassification(mean: Array, sd: Array, threshold: ArrayLike) -> Array:
 
 def contour_improvement(mean: Array, sd: Array, threshold: ArrayLike, sigmas: float = 1.96) -> Array:
     """The mean of max(0, (sigmas * sd)^2 - (y - threshold)^2): Ranjan's criterion, Chen and Welch's Eq. 13."""
-    distance = jnp.minimum(u_function(mean, sd, threshold), 40)
+    distance = jnp.minimum(u_function(mean, sd, threshold), _FARTHEST)
     low, high = -distance - sigmas, -distance + sigmas  # mirrored to the side where Phi is precise
     band, at_low, at_high = ndtr(high) - ndtr(low), norm.pdf(low), norm.pdf(high)
     return sd**2 * (
@@ -44,5 +46,5 @@ def expected_feasibility(mean: Array, sd: Array, threshold: ArrayLike, sigmas: A
     def ramp(z: ArrayLike) -> Array:
         return ndtr(z) * z + norm.pdf(z)
 
-    distance = jnp.minimum(u_function(mean, sd, threshold), 40)  # the side on which Phi is precise
+    distance = jnp.minimum(u_function(mean, sd, threshold), _FARTHEST)  # the side on which Phi is precise
     return sd * (ramp(sigmas - distance) - 2 * ramp(-distance) + ramp(-distance - sigmas))

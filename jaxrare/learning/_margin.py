@@ -14,11 +14,13 @@ from jaxrare.learning._candidates import PLAUSIBLE_SIGMAS, Candidates
 from jaxrare.surrogate._belief import Belief, predicted
 from jaxrare.surrogate._posterior import padded
 
-MARGIN_SIZE = 384
-MARGIN_SIGMAS = PLAUSIBLE_SIGMAS + 0.5
+MARGIN_SIZE = 384  # points. Their covariance matrix is updated for each run of a batch
+MARGIN_SIGMAS = PLAUSIBLE_SIGMAS + 0.5  # beyond this hardly one path in all changes a point's side
 
 _RANK = 96  # of the correlations that paths follow. What is left of each point's variance is its own
-_PATHS = 512
+_PATHS = 512  # a dozen lie beyond each end of the central 95%
+_LEAST_VARIANCE = 1e-4  # of a point's first. What runs leave below this is rounding
+_EXHAUSTED = 1e-3  # likewise: a point with less has nothing left to teach
 
 
 def margin_of(key: Array, candidates: Candidates, threshold: Array, belief: Belief) -> "Margin":
@@ -91,10 +93,10 @@ class Margin(NamedTuple):
 
         def pick(row: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             covariance, picked, gains = state
-            variance = jnp.maximum(jnp.diag(covariance), 1e-4)
+            variance = jnp.maximum(jnp.diag(covariance), _LEAST_VARIANCE)
             after = jnp.sqrt(jnp.maximum(variance - covariance**2 / (variance + self.noise)[:, None], 0))
             is_new = ~jnp.any((self.members[:, None] == self.members[picked]) & (jnp.arange(rows) < row), axis=1)
-            gain = jnp.where(is_new & (jnp.diag(covariance) > 1e-3), (jnp.sqrt(variance) - after) @ doubt, 0)
+            gain = jnp.where(is_new & (jnp.diag(covariance) > _EXHAUSTED), (jnp.sqrt(variance) - after) @ doubt, 0)
             best = jnp.argmax(gain)
             covariance = believe(covariance, best, variance[best] + self.noise[best])
             return covariance, picked.at[row].set(best), gains.at[row].set(gain[best])

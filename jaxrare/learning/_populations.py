@@ -22,6 +22,7 @@ from jaxrare.sampling._subspace import fit_in_subspace
 from jaxrare.surrogate._wrappers import EDGE
 
 _MANY_MODES = 8  # each point costs a prediction for every mode
+_EXPENSIVE_SHARE = 3 / 8  # of the points, where predictions take most of an iteration's time
 _GRADIENTS = 128  # that a subspace is found from
 _MINOR = 0.1  # failing runs get a full share of the density once they hold this share of the event's probability
 
@@ -75,7 +76,7 @@ class MixturePopulation(Settings, Population):
 
             return branch(index + 1 < self.rounds, resampled, lambda: particles), candidates
 
-        size = self.size * 3 // 8 if is_expensive(iteration.runs) else self.size
+        size = int(self.size * _EXPENSIVE_SHARE) if is_expensive(iteration.runs) else self.size
         alpha = iteration.level if iteration.is_quantile else as_float(0)
         arguments = iteration.belief, iteration.dimension, iteration._failed_side, alpha, iteration.threshold
         particles = particles_of(key, *arguments)

@@ -25,7 +25,7 @@ from jaxrare.surrogate._wrappers import EDGE
 
 REGIONS = _PREDICTED, _PLAUSIBLE, _FAILING = range(3)
 
-_PARTICLES = 512
+_PARTICLES = 512  # for each region: some tens for each component of the mixture
 _FEWEST_PARTICLES = 64  # for one cut set of many
 _WIDE = 2.5  # the sd that the search for the plausible event starts with, to see behind kinks and plateaus
 _NEGLIGIBLE_CUT_SET = 1e-4  # of the likeliest one. A search's estimate of a probability can be out by a factor of 30
@@ -115,38 +115,45 @@ def _search(
 
 
 @compiled_with(static="dimension")
-def with_cut_sets_searched(key: Array, belief: SystemBelief, dimension: int) -> SystemBelief:
+def with_cut_sets_searched(key: Key, belief: SystemBelief, dimension: int) -> SystemBelief:
     """Each cut set has searches of its own, so that a steep mode is not lost behind a gentle one."""
     cut_sets = belief.system.cut_sets()
-    count, modes = cut_sets.shape
-    shape = int(np.clip(_PARTICLES * 3 // 2 // count, _FEWEST_PARTICLES, _PARTICLES)), dimension
-    members = jnp.asarray(np.vstack([cut_sets, cut_sets, np.ones((1, modes), bool)]))
-
-    def search(job: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        def margin(u: Array) -> Array:
-            each = belief.each_mode(u, members[job])
-            bound = belief.system.fold(_bound(region, each, belief.failed_side))
-            return jnp.where(region == _FAILING, each.works.min(axis=0), bound)
-
-        (particles, log_masses), region = state, job // count
-        threshold = as_float(jnp.where(region == _FAILING, EDGE, 0))
-        scale = _first_scale(region, dimension)
-        # A cut set is given up once it is far rarer than one that has been found.
-        floor = jnp.maximum(log_masses[:count].max() + np.log(_NEGLIGIBLE_CUT_SET), np.log(RAREST))
-        floor = jnp.where(region == _FAILING, np.log(RAREST), floor)
-        found, reached, log_mass = find_region(jax.random.fold_in(key, job), margin, shape, threshold, floor, scale)
-        log_mass = jnp.where(reached <= threshold, log_mass, 2 * np.log(RAREST))
-        return particles.at[job].set(found), log_masses.at[job].set(log_mass)
-
-    start = jnp.zeros((len(members), *shape)), as_float(np.full(len(members), -np.inf))
-    particles, log_masses = lax.fori_loop(0, 2 * count + jnp.int32(belief.any_failed), search, start)
-    by_region = log_masses[:-1].reshape(2, count)
+    particles, log_masses = _search_each(key, belief, cut_sets, dimension)
+    by_region = log_masses[:-1].reshape(2, len(cut_sets))
     likely = by_region.max(axis=0) >= by_region[_PREDICTED].max() + np.log(_NEGLIGIBLE_CUT_SET)
     # The roots of the masses, since they are rough, and the next round corrects the shares.
     shares = jnp.append(jax.nn.softmax(by_region / 2, axis=1), jnp.isfinite(log_masses[-1]))
-    picked = resample(jax.random.fold_in(key, len(members)), jnp.repeat(shares, shape[0]), len(REGIONS) * _PARTICLES)
+    odds = jnp.repeat(shares, particles.shape[1])
+    picked = resample(jax.random.fold_in(key, len(shares)), odds, len(REGIONS) * _PARTICLES)
     return replace(
         belief,
         matters=(cut_sets & likely[:, None]).any(axis=0) | belief.any_failed,
         particles=(particles.reshape(-1, dimension)[picked], jnp.ones(len(picked))),
     )
+
+
+def _search_each(key: Key, belief: SystemBelief, cut_sets: np.ndarray, dimension: int) -> tuple[Array, Array]:
+    """Particles and a log mass for each cut set's predicted region, each one's plausible region, and failing runs."""
+    count, modes = cut_sets.shape
+    shape = int(np.clip(_PARTICLES * 3 // 2 // count, _FEWEST_PARTICLES, _PARTICLES)), dimension
+    members = jnp.asarray(np.vstack([cut_sets, cut_sets, np.ones((1, modes), bool)]))
+
+    def margin(job: Count, u: Points) -> Values:
+        region, each = job // count, belief.each_mode(u, members[job])
+        bound = belief.system.fold(_bound(region, each, belief.failed_side))
+        return jnp.where(region == _FAILING, each.works.min(axis=0), bound)
+
+    def search(job: Count, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (particles, log_masses), region = state, job // count
+        threshold, scale = as_float(jnp.where(region == _FAILING, EDGE, 0)), _first_scale(region, dimension)
+        # A cut set is given up once it is far rarer than one that has been found.
+        floor = jnp.maximum(log_masses[:count].max() + np.log(_NEGLIGIBLE_CUT_SET), np.log(RAREST))
+        floor = jnp.where(region == _FAILING, np.log(RAREST), floor)
+        found, reached, log_mass = find_region(
+            jax.random.fold_in(key, job), partial(margin, job), shape, threshold, floor, scale
+        )
+        log_mass = jnp.where(reached <= threshold, log_mass, 2 * np.log(RAREST))
+        return particles.at[job].set(found), log_masses.at[job].set(log_mass)
+
+    start = jnp.zeros((len(members), *shape)), as_float(np.full(len(members), -np.inf))
+    return lax.fori_loop(0, 2 * count + jnp.int32(belief.any_failed), search, start)

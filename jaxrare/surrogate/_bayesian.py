@@ -22,7 +22,8 @@ from jaxrare.surrogate._transform import COORDINATES, Data, InputTransform
 from jaxrare.surrogate._warp import Warp
 
 _LOG_LENGTH = 1.5, 1.5  # the prior's mean and sd, for inputs of unit spread
-LARGEST_R_HAT = 1.3
+LARGEST_R_HAT = 1.3  # looser than the usual 1.1, since the largest of many is taken, over short chains
+_FIRST_STEP, _TREE_DEPTH = 0.2, 6  # of NUTS. The warm-up adapts the step, and 64 of them cross the prior
 
 
 def _nugget() -> float:
@@ -149,7 +150,7 @@ class BayesianKriging(Settings):
 
         def chain(start: tuple[Array, Array]) -> tuple[Array, Array]:
             begin, advance = hmc(potential, algo="NUTS")
-            state = begin(start[1], self.warmup, step_size=0.2, max_tree_depth=6, rng_key=start[0])
+            state = begin(start[1], self.warmup, step_size=_FIRST_STEP, max_tree_depth=_TREE_DEPTH, rng_key=start[0])
             return _collect(advance, state, self.warmup, self.samples)
 
         keys = jax.random.wrap_key_data(jax.random.bits(key, (self.chains, 2), jnp.uint32), impl="threefry2x32")

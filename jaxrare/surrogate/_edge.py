@@ -29,7 +29,7 @@ from jaxrare.surrogate._posterior import rows_in_use
 # The length scales on offer: in standard space, and in the smooth output. The last pair says that the edge is
 # nearly a contour of that output, as where a structure collapses once its load ratio reaches 1.
 _LENGTH_SCALES = np.array([[0.3, np.inf], [0.8, np.inf], [2.0, np.inf], [5.0, np.inf], [12.0, np.inf], [60.0, 6.0]])
-_SWEEPS, _DAMPING, _SETTLED = 80, 0.6, 0.02
+_SWEEPS, _DAMPING, _SETTLED = 80, 0.6, 0.02  # all sites move at once, so undamped they would oscillate
 _LEAST_INFORMATION = 1e-3  # a site keeps this share of its cavity's precision, so that the cavity can be recovered
 # A normal posterior cannot rule out the wrong side even far from the edge, where the inputs' bulk would swamp a rare
 # event. So a run that lies this share of the deepest one's way from the edge counts as this many sd from it.

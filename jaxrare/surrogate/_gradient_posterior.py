@@ -16,7 +16,7 @@ from jaxrare._core.numerics import T, as_float, at_capacity, pad_rows
 from jaxrare._core.shapes import Points, Values
 from jaxrare.surrogate._belief import Belief
 from jaxrare.surrogate._correlation import matern_profiles
-from jaxrare.surrogate._likelihood import Solve, base_nugget, solve
+from jaxrare.surrogate._likelihood import Solve, base_nugget, solve, with_least_nugget
 from jaxrare.surrogate._posterior import rows_in_use, with_sd
 
 _MOST_SLOPES = 576  # in the matrix, whose factorisation costs the cube of this
@@ -100,11 +100,8 @@ class GradientPosterior(Belief):
             padded = jax.tree.map(lambda leaf: jnp.pad(leaf, (0, total - len(values))), solved)
             return padded, solved.trend_weights @ jnp.where(known, values, 0)
 
-        nan, zeros = as_float(jnp.nan), jnp.zeros(total)
-        (solved, trend), nugget = lax.while_loop(
-            lambda state: ~jnp.isfinite(state[0][0].log_determinant) & (state[1] < 1e-3),
-            lambda state: (at_size(seen.mask, partial(factorise, 10 * state[1])), 10 * state[1]),
-            ((Solve(jnp.zeros((total, total)), zeros, nan, zeros, nan, nan, nan), nan), as_float(base_nugget() / 10)),
+        (solved, trend), nugget = with_least_nugget(
+            lambda nugget: at_size(seen.mask, partial(factorise, nugget)), base_nugget()
         )
         return cls(seen.mask, length_scales, seen.noises[0], seen.x, seen.slopes, seen.shape, trend, nugget, solved)
 

@@ -12,14 +12,16 @@ from jaxrare.surrogate._correlation import blend_polynomial
 from jaxrare.surrogate._trend import LOG_VARIANCES
 
 # Weak normal priors, as (mean, sd).
-_LOG_LENGTH = 2.0, 2.0
-_LOG_ROUGHNESS = (-22.0, 8.0), (-12.0, 5.0), (-5.0, 4.0)
-_LOG_NOISE = -27.0, 8.0
-_LOG_REGIME_LENGTH = 0.0, 2.0
-_BEND = 0.0, 3.0
+_LOG_LENGTH = 2.0, 2.0  # long beside an input's sd: engineering models are mostly smooth
+_LOG_ROUGHNESS = (-22.0, 8.0), (-12.0, 5.0), (-5.0, 4.0)  # the rougher a part, the less it is expected
+_LOG_NOISE = -27.0, 8.0  # about the nugget, so that it takes evidence to call a model noisy
+_LOG_REGIME_LENGTH = 0.0, 2.0  # two regimes may be alike or unrelated
+_BEND = 0.0, 3.0  # linear, give or take a factor of 20 in the slope
 
 _SHORT = -0.3  # length scales start at this score, on the short side, where the matrix is sure to factorise
 _NOISY = 1.5  # and the noise at this one: the likelihood is flat where it is too small, and no slope leads up
+_OWN_SCATTER, _SHARED_SCATTER = 0.2, 0.3  # of random starts. Length scales that start alike keep every input in play
+_BOUND, _WALL = 3, 10  # without a prior: the score past which the likelihood is flat, and the stiffness there
 
 
 class Hyperparameters(NamedTuple):
@@ -74,15 +76,17 @@ class Layout(NamedTuple):
 
     def random_scores(self, key: Array, shape: tuple[int, ...]) -> Array:
         scores = jax.random.normal(key, (*shape, sum(self)))
-        alike = 0.2 * scores[..., : self.inputs] + 0.3 * scores[..., :1]
+        alike = _OWN_SCATTER * scores[..., : self.inputs] + _SHARED_SCATTER * scores[..., :1]
         is_noise = np.repeat([name.endswith("noise") for name in self._fields], self)[self.inputs :]
         others = scores[..., self.inputs :]
-        return jnp.concatenate([_SHORT + alike, jnp.where(is_noise, _NOISY + 0.3 * others, others)], axis=-1)
+        return jnp.concatenate(
+            [_SHORT + alike, jnp.where(is_noise, _NOISY + _SHARED_SCATTER * others, others)], axis=-1
+        )
 
     def penalty(self, scores: Array, prior: bool) -> Array:
         """The negative log prior. Without ``prior`` the length scales have only soft bounds."""
         lengths, others = scores[: self.inputs], scores[self.inputs :]
         heavy_tailed = 2 * jnp.log1p(others**2 / 3).sum()
         return heavy_tailed + (
-            jnp.sum(lengths**2) / 2 if prior else 10 * jnp.sum(jnp.maximum(abs(lengths) - 3, 0) ** 2)
+            jnp.sum(lengths**2) / 2 if prior else _WALL * jnp.sum(jnp.maximum(abs(lengths) - _BOUND, 0) ** 2)
         )

@@ -26,6 +26,7 @@ _RUNS_TO_ROTATE = 4  # an input. With fewer, the gradients that give the rotatio
 _INPUTS_FOR_A_TREND = 7  # with fewer, the kernel finds a polynomial by itself
 EVALUATIONS = 60  # of the likelihood, in one search
 _FEWEST_ROWS = 64  # a smaller likelihood is hardly faster, and each size is compiled
+_ALIKE = 1e-5  # features that differ by less are the same but for a table's interpolation
 _LARGE = 128  # beyond this many points a likelihood is expensive, and the last fit is a good start
 
 
@@ -233,25 +234,27 @@ class Kriging(Settings):
     def _starts(self, key: Array, data: Data, last: Fit) -> _Starts:
         """Each of the coordinates starts from its last fit, then at random. A rotation also tries the proposal."""
         size, dimension, count = total(data.mask), data.u.shape[1], len(self.coordinates)
-        index, start = np.divmod(np.arange(count * self.starts), self.starts)
-        rotated, in_use = self._is_rotated()[index], index == last.choice
+        owner, attempt = np.divmod(np.arange(count * self.starts), self.starts)
+        is_rotated, is_first, in_use = self._is_rotated()[owner], attempt == 0, owner == last.choice
+
+        source = np.where(is_rotated & ~is_first, count, owner)
         transforms = jax.tree.map(
-            lambda old, new: jnp.concatenate([old, new[None]])[np.where(rotated & (start > 0), count, index)],
-            last.transforms,
-            last.proposal,
+            lambda old, new: jnp.concatenate([old, new[None]])[source], last.transforms, last.proposal
         )
         x = jax.vmap(partial(self._features, data))(transforms)
+        is_warm = is_first | (is_rotated & (attempt == 1) & in_use)
+        scores = jnp.where(
+            is_warm[:, None], last.scores[owner], self._layout(dimension).random_scores(key, owner.shape)
+        )
+
         # Normal inputs are their own standard coordinates, and need no second fit.
         points = jax.tree.leaves(x)[0]
-        same = jnp.abs(points[:, None] - points[:: self.starts]).max(axis=(2, 3)) < 1e-5
-        offered = ~jnp.any(same & (np.arange(count) < index[:, None]), axis=1)
-        offered &= (start == 0) | rotated | ~self._is_large(size, dimension) | (last.compared_at == 0)
-        offered &= ~rotated | (
-            (self._worth(size, dimension) >= _RUNS_TO_ROTATE * dimension) & (last.proposal.rotation.size > 1)
-        )
-        warm = (start == 0) | (rotated & (start == 1) & in_use)
-        scores = jnp.where(warm[:, None], last.scores[index], self._layout(dimension).random_scores(key, index.shape))
-        return _Starts(transforms, x, scores, jnp.where(self._compares(size, last), offered, in_use & (start == 0)))
+        is_alike = jnp.abs(points[:, None] - points[:: self.starts]).max(axis=(2, 3)) < _ALIKE
+        is_new = ~jnp.any(is_alike & (np.arange(count) < owner[:, None]), axis=1)
+        is_affordable = is_first | is_rotated | ~self._is_large(size, dimension) | (last.compared_at == 0)
+        can_rotate = (self._worth(size, dimension) >= _RUNS_TO_ROTATE * dimension) & (last.proposal.rotation.size > 1)
+        offered = is_new & is_affordable & (~is_rotated | can_rotate)
+        return _Starts(transforms, x, scores, jnp.where(self._compares(size, last), offered, in_use & is_first))
 
     @compiled
     def _climb(self, x: Array, y: Array, mask: Array, verdict: Array, scores: Array, wanted: Array) -> Minimum:

@@ -1,12 +1,16 @@
 """The kriging likelihood, with the trend and the process variance profiled out."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxrare._core.numerics import epsilon, is_single_precision, ratio, sums, total
+from jaxrare._core.numerics import T, as_float, epsilon, is_single_precision, ratio, sums, total
+
+_LARGEST_NUGGET = 1e-3  # a matrix that needs more holds a NaN
 
 
 def base_nugget() -> float:
@@ -64,6 +68,21 @@ def solve(
     variance = jnp.maximum(total(residual**2) / freedom, epsilon() ** 2)  # outputs are scaled to order 1
     trend_weights, weights = jnp.stack([trend_variance * white_ones, residual]) @ whitener
     return Solve(whitener, trend_weights, trend_variance, weights, variance, freedom, log_determinant)
+
+
+def with_least_nugget(factorise: Callable[[Array], T], least: float) -> tuple[T, Array]:
+    """``factorise(nugget)``, which gives a `Solve` and perhaps more, with the least nugget that it survives."""
+
+    def has_failed(state: tuple[Any, Array]) -> Array:
+        return ~jnp.isfinite(state[0][0].log_determinant) & (state[1] < _LARGEST_NUGGET)
+
+    factorise = jax.jit(factorise)  # so that it is traced once
+    untried = jax.tree.map(
+        lambda leaf: jnp.full(leaf.shape, jnp.nan, leaf.dtype), jax.eval_shape(factorise, as_float(least))
+    )
+    return lax.while_loop(
+        has_failed, lambda state: (factorise(10 * state[1]), 10 * state[1]), (untried, as_float(least / 10))
+    )
 
 
 class Likelihood(NamedTuple):

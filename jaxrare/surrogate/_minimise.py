@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxrare._core.numerics import choose
 
 _TOLERANCE = 5e-3  # in the log likelihood
+_MEMORY, _ARMIJO = 8, 1e-4  # the usual values (Nocedal and Wright, 2006)
 
 
 class Minimum(NamedTuple):
@@ -39,12 +40,12 @@ def minimise(
     """
     import optax  # slow to import, and not needed to read a result
 
-    lbfgs = optax.scale_by_lbfgs(memory_size=8)
+    lbfgs = optax.scale_by_lbfgs(memory_size=_MEMORY)
 
     def advance(search: _Search) -> _Search:
         point = search.best.point + search.step * search.direction
         (value, extra), gradient = objective(point)
-        enough = value <= search.best.value + 1e-4 * search.step * search.slope
+        enough = value <= search.best.value + _ARMIJO * search.step * search.slope
         accept = enough & jnp.isfinite(value) & jnp.isfinite(gradient).all()
         update, memory = lbfgs.update(gradient, search.memory, point)
         # Backtracking does not ensure positive curvature, so the update may point uphill.

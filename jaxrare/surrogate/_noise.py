@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 REPLICATE_DISTANCE = 0.005
 """In standard space."""
 
-MOST_REPLICATES = 3
+MOST_REPLICATES = 3  # with so many pairs the two bounds below meet
 
 REFUTED, UNTESTED, CONFIRMED = -1, 0, 1
 

@@ -9,14 +9,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxrare._core.compilation import compiled
 from jaxrare._core.numerics import CHUNK, COARSE, T, as_float, at_capacity, extremes, map_chunks, pad_rows
 from jaxrare._core.shapes import Points, Values
 from jaxrare.surrogate._belief import Belief, Prediction, with_layers
 from jaxrare.surrogate._correlation import correlation, prior_variance
-from jaxrare.surrogate._likelihood import Solve, base_nugget, solve
+from jaxrare.surrogate._likelihood import Solve, base_nugget, solve, with_least_nugget
 from jaxrare.surrogate._trend import Basis
 
 
@@ -93,20 +93,10 @@ class Posterior(Belief):
             solved = solve(matrix, y[:rows], mask[:rows], settings.trend != "zero", nugget)
             return jax.tree.map(lambda leaf: jnp.pad(leaf, (0, len(y) - rows)), solved)
 
-        def attempt(state: tuple[Solve, Array]) -> tuple[Solve, Array]:
-            return at_capacity(rows_in_use(mask), len(y), partial(factorise, 10 * state[1]), growth=COARSE), 10 * state[
-                1
-            ]
+        def at_size(nugget: Array) -> tuple[Solve]:
+            return (at_capacity(rows_in_use(mask), len(y), partial(factorise, nugget), growth=COARSE),)
 
-        nan = as_float(jnp.nan)
-        solved, nugget = lax.while_loop(
-            lambda state: ~jnp.isfinite(state[0].log_determinant) & (state[1] < 1e-3),
-            attempt,
-            (
-                Solve(jnp.zeros((len(y), len(y))), y, nan, y, nan, nan, nan),
-                as_float((least_nugget or base_nugget()) / 10),
-            ),
-        )
+        (solved,), nugget = with_least_nugget(at_size, least_nugget or base_nugget())
         products = jnp.column_stack([solved.weights, solved.solved_ones(), solved.whitener.T])
         return cls(
             settings,

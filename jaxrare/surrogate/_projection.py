@@ -18,7 +18,7 @@ from jaxrare.surrogate._transform import ScaledInputs, unrotated
 DIRECTIONS = 12
 """The features along which slopes are observed. With no more inputs than this, the features are the inputs."""
 
-_SWEEPS = 10
+_SWEEPS = 10  # between the fit of the additive part and that of the low rank
 _RUNS_PER_RANK = 4  # the additive part is fitted to what a low rank leaves, and needs most of the runs
 _SHRINKAGE = 2.0  # a degree must explain this many times what chance would
 

@@ -18,6 +18,7 @@ from jaxrare.surrogate._likelihood import base_nugget
 from jaxrare.surrogate._wrappers import Transformed
 
 _STEEP = 4.0  # a slope between two runs that is this many times the usual one may be a jump
+_USUAL = 5  # the usual slope is the steepest of the gentlest fifth of the runs, most of which lie far from a jump
 _REPLICATES = 0.02  # runs that are closer than this test the noise
 _FEWEST_RUNS = 8  # beyond one for each input. Fewer show no usual slope
 _FREEDOM = 4.0  # of the Student's t that sorts the runs, which one poor prediction does not sway
@@ -30,7 +31,7 @@ def steepest_pair(u: Array, y: Array, mask: Array) -> tuple[Array, Array]:
     distances = jnp.sqrt(squared_distances(u, u))
     slopes = jnp.where(mask[:, None] & mask & (distances > _REPLICATES), (y[:, None] - y) / (distances + epsilon()), 0)
     steepest = jnp.where(mask, jnp.abs(slopes).max(axis=1), jnp.inf)
-    usual = jnp.max(steepest, where=jnp.sum(steepest[:, None] > steepest, axis=1) <= mask.sum() // 5, initial=0)
+    usual = jnp.max(steepest, where=jnp.sum(steepest[:, None] > steepest, axis=1) <= mask.sum() // _USUAL, initial=0)
     pair = jnp.stack(jnp.divmod(jnp.argmax(slopes), len(y)))
     return pair, (slopes.max() > _STEEP * usual) & (mask.sum() >= _FEWEST_RUNS + u.shape[1])
 

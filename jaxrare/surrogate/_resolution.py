@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxrare._core.numerics import as_float, epsilon, tiny
 
-_DIGITS = np.arange(1.0, 10.0)
+_DIGITS = np.arange(1.0, 10.0)  # with more, rounding is too slight to matter
 _BY_CHANCE = 1e-9  # a grid is believed if unrounded outputs would lie on it this seldom
 
 

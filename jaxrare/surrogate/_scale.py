@@ -10,6 +10,7 @@ from jaxrare._core.numerics import as_float
 from jaxrare.surrogate._resolution import Resolution
 from jaxrare.surrogate._warp import Warp
 
+_NEAR = 0.01  # of the way from a sentinel to the other outputs, so that an extrapolated output is not taken for it
 _LARGEST = 1e12  # a sentinel on the surrogate's scale
 
 
@@ -56,5 +57,5 @@ class Scale(NamedTuple):
     def _between(self) -> tuple[Array, Array]:
         """Bounds that lie between a sentinel and the other outputs, and are infinite on a side that has none."""
         atom, others = self.forward(self.sentinel), self.warp.forward(self.warp.anchor)
-        near = atom + (others - atom) * jnp.where(self.is_flag, 0.5, 0.01)
+        near = atom + (others - atom) * jnp.where(self.is_flag, 0.5, _NEAR)
         return jnp.where(atom < others, near, -jnp.inf), jnp.where(atom > others, near, jnp.inf)

@@ -15,6 +15,7 @@ COORDINATES = "standard", "physical", "logarithmic", "rotated"
 STANDARD, PHYSICAL, LOGARITHMIC, ROTATED = range(4)
 
 _STEP = 1 / 64  # of the table, in u. A cubic through four nodes is then right to about 1e-9
+_KNEES = 1e-12, 0.1  # of a rare low value: a true logarithm if the input is positive, and a soft one if nearly so
 _LARGEST = 1e12  # a feature whose square is still finite in float32
 
 
@@ -29,7 +30,7 @@ class _Scales(NamedTuple):
     @classmethod
     def of(cls, x: Array) -> "_Scales":
         """From the inputs' values at `_LANDMARKS`."""
-        knee = jnp.where(x[0] > 0, 1e-12 * x[1], jnp.maximum(0.1 * x[1], 0))
+        knee = jnp.where(x[0] > 0, _KNEES[0] * x[1], jnp.maximum(_KNEES[1] * x[1], 0))
         least, _, low, centre, high, most = jnp.stack([x, _logarithm(x, knee)], axis=1)
         rare = jnp.where(most > least, (most - least) / 4, 1)  # a discrete input may have one value nearly always
         return cls(knee, centre, jnp.where(high > low, (high - low) / 2, rare))
@@ -40,7 +41,7 @@ class _Scales(NamedTuple):
         return jnp.where(jnp.isnan(scaled), fallback, jnp.clip(scaled, -_LARGEST, _LARGEST))
 
 
-_LANDMARKS = np.array([-12, -4, -1, 0, 1, 12])
+_LANDMARKS = np.array([-12, -4, -1, 0, 1, 12])  # in u: the ends, a rare low value, and the centre with an sd each way
 
 
 def _logarithm(x: Array, knee: Array) -> Array:

@@ -7,6 +7,8 @@ from jax import Array, lax
 
 from jaxrare._core.numerics import epsilon, extremes, is_single_precision
 
+_LARGEST_BEND = 200, 40  # in float64 and float32, so that the slopes stay finite
+
 
 class Warp(NamedTuple):
     """z = side * log1p(side * (y - anchor) / span * expm1(bend)) / bend, and linear if ``bend`` is None.
@@ -29,7 +31,7 @@ class Warp(NamedTuple):
         if bend is None:
             return cls(low * centre, span, jnp.ones_like(span), None)
         side = jnp.where(bend < 0, -1.0, 1.0).astype(span.dtype)
-        magnitude = jnp.minimum(side * bend, 40 if is_single_precision() else 200) + epsilon() ** (1 / 3)
+        magnitude = jnp.minimum(side * bend, _LARGEST_BEND[is_single_precision()]) + epsilon() ** (1 / 3)
         return cls(jnp.where(bend < 0, high, low), span, side, magnitude)
 
     def _share(self, y: Array) -> Array:

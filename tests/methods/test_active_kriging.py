@@ -24,12 +24,17 @@ def beam():
     return jaxrare.quantile(KEY, BEAM.problem, BEAM.probability, method=DEFAULT)
 
 
-@pytest.mark.parametrize("case", [benchmarks.single_region(), benchmarks.four_branch(), BEAM])
-def test_the_papers_problems_in_two_inputs(case):
+@pytest.mark.parametrize(
+    ("case", "calls"), [(benchmarks.single_region(), 20), (benchmarks.four_branch(), 64), (BEAM, 16)]
+)
+def test_the_papers_problems_in_two_inputs(case, calls):
+    """The most calls are a batch or two above the mean over seeds."""
     found = jaxrare.probability(KEY, case.problem, case.threshold, method=DEFAULT)
-    assert found.converged and holds(found, case.probability) and np.ptp(found.interval) < 0.1 * case.probability
+    assert found.converged and holds(found, case.probability) and np.ptp(found.interval) < 0.08 * case.probability
+    assert found.calls <= calls
     found = jaxrare.quantile(KEY, case.problem, case.probability, method=DEFAULT)
     assert found.converged and holds(found, case.threshold) and np.ptp(found.interval) < 0.05 * case.sd
+    assert found.calls <= calls
 
 
 @pytest.mark.parametrize("alpha", [0.999999, 0.5, 1e-12])

@@ -18,11 +18,12 @@ from jax import Array, lax
 from jaxrare._core.numerics import as_float, draw_index
 
 _COUNT = 512  # hypotheses of each kind, and points to choose from
-_RAYS = 8
+_RAYS = 8  # to the nearest unexplained failures
 _BEYOND = 1.06  # a test lies this much past the reach, so that it is inside the half-space of its own axis
 _BEHIND = 0.8  # of a run's radius: what lies past this along its direction is taken for the same mode
 _GUARD_RADIUS, _GUARD_COSINE = 0.95, 0.97  # a safe run this far out and this well in line has checked a ray
 _SAME_OUTPUT = 1e-4  # relative: solvers print few digits
+_OFF_THE_FACES = 0.9  # of the reach. A run within this is none of the tests, which lie on a box
 _CORNERWARD = 8  # a normal vector times this, clipped to the box, is mostly at a corner
 _BALL_RADIUS = {2: 0.35, 3: 0.5}  # of a hidden ball, as a share of the reach, by the number of inputs
 
@@ -91,7 +92,7 @@ def shows_plateau(u: Array, y: Array, threshold: Array, reach: Array) -> Array:
     """Whether the safest output is shared by runs, and not just by those on one face of the tests' box."""
     highest = jnp.max(y, where=jnp.isfinite(y), initial=-jnp.inf)
     level = jnp.abs(y - highest) <= _SAME_OUTPUT * jnp.minimum(jnp.abs(highest), jnp.abs(highest - threshold))
-    return (level.sum() >= 2) & jnp.any(level & (jnp.abs(u).max(axis=1) < 0.9 * reach))
+    return (level.sum() >= 2) & jnp.any(level & (jnp.abs(u).max(axis=1) < _OFF_THE_FACES * reach))
 
 
 class Hypotheses(NamedTuple):

@@ -152,34 +152,45 @@ class Verification(Settings, Policy):
 
     @compiled
     def _judge(self, iteration: Iteration, notes: Array) -> tuple[Array, Check, Correction]:
-        belief, check, tail, tolerance = iteration.belief, iteration.check, Tail.of(iteration), iteration.accuracy
-        tests = Tests.of(notes, iteration.runs)
-        due, residuals = (
-            self._is_due(tests, iteration),
-            belief.from_outputs(iteration.runs.values) - belief.from_outputs(tests.outputs),
+        """Whether tests are due, and the check and the correction that they give once there are enough."""
+        check, tail, tolerance, tests = (
+            iteration.check,
+            Tail.of(iteration),
+            iteration.accuracy,
+            Tests.of(notes, iteration.runs),
         )
+        residuals = iteration.belief.from_outputs(iteration.runs.values) - iteration.belief.from_outputs(tests.outputs)
         tested = jnp.isfinite(residuals) & jnp.isfinite(tests.estimate)
         forgotten = jnp.clip(tested.sum() - self.runs, 0, jnp.minimum(tested.sum() // 2, _MOST_FORGOTTEN))
         counted = tested & (jnp.cumsum(tested) > forgotten)
-        logs = tail.log_factor(jnp.where(counted, residuals, 0))
-        if iteration.is_quantile:
-            drifts = tail.log_factor(belief.from_outputs(tests.estimate) - iteration.threshold)
-        else:
-            drifts = jnp.log(tests.estimate / iteration.probability.estimate)
-        # Scatter about the surrogate adds probability, unless it is noise that the smooth model lacks.
-        both = jnp.where(counted, logs + drifts, 0)
-        centre = jnp.where(belief.observation_noise.is_found, jnp.mean(both, where=counted), pooled(both, counted)[0])
-        sampling = jnp.sqrt(jnp.sum(tests.variance, where=counted)) / counted.sum()
-        half_width = jnp.hypot(pooled(logs, counted)[1], Z95 * sampling)
-        # Where the residuals vanish beside a population's noise, the surrogate's last, large population is better.
-        worst, noise = jnp.abs(logs).max(), jnp.hypot(sampling, iteration.probability.cov)
-        is_exact = (worst < sampling) & (jnp.abs(centre) < 3 * noise)
-        centre, half_width = jnp.where(is_exact, 0, centre), jnp.where(is_exact, worst, half_width)
+        centre, half_width, is_exact = _log_factor(iteration, tail, tests, residuals, counted)
 
+        due = self._is_due(tests, iteration)
         is_known = due & (counted.sum() >= self.runs)
         error = jnp.where(is_known, jnp.expm1(half_width), jnp.maximum(check.error, due * _NEARLY * tolerance))
-        own = as_float([Z95, -Z95]) if check.shifts is None else check.shifts
-        late, early = (part * ~is_known for part in (own, own if check.early_shifts is None else check.early_shifts))
-        check = Check(jnp.where(due, error < tolerance, check.passed), error, check.recorded, late, early, check.margin)
+        # The tests' interval takes the place of the surrogate's own.
+        late = as_float([Z95, -Z95]) if check.shifts is None else check.shifts
+        early = late if check.early_shifts is None else check.early_shifts
+        passed = jnp.where(due, error < tolerance, check.passed)
+        check = check._replace(passed=passed, error=error, shifts=late * ~is_known, early_shifts=early * ~is_known)
         centre, half_width = jnp.where(is_known, centre, 0), jnp.where(is_known, half_width, 0)
         return due, check, Correction.of(tail, centre, half_width, is_known & ~is_exact)
+
+
+def _log_factor(iteration: Iteration, tail: Tail, tests: Tests, residuals: Array, counted: Array) -> tuple[Array, ...]:
+    """The log of the tests' factor on the present estimate, its 95% half-width, and whether the surrogate is exact."""
+    belief, of_residuals = iteration.belief, tail.log_factor(jnp.where(counted, residuals, 0))
+    # Each test corrects the estimate of its own time, which has since moved.
+    if iteration.is_quantile:
+        drifts = tail.log_factor(belief.from_outputs(tests.estimate) - iteration.threshold)
+    else:
+        drifts = jnp.log(tests.estimate / iteration.probability.estimate)
+    logs = jnp.where(counted, of_residuals + drifts, 0)
+    # Scatter about the surrogate adds probability, unless it is noise that the smooth model lacks.
+    centre = jnp.where(belief.observation_noise.is_found, jnp.mean(logs, where=counted), pooled(logs, counted)[0])
+    sampling = jnp.sqrt(jnp.sum(tests.variance, where=counted)) / counted.sum()
+    half_width = jnp.hypot(pooled(of_residuals, counted)[1], Z95 * sampling)
+    # Where the residuals vanish beside a population's noise, the surrogate's last, large population is better.
+    worst = jnp.abs(of_residuals).max()
+    is_exact = (worst < sampling) & (jnp.abs(centre) < 3 * jnp.hypot(sampling, iteration.probability.cov))
+    return jnp.where(is_exact, 0, centre), jnp.where(is_exact, worst, half_width), is_exact

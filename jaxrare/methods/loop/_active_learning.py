@@ -23,8 +23,8 @@ from jaxrare.problem._task import Task
 from jaxrare.surrogate import Kriging, _custom
 from jaxrare.surrogate._gradient_kriging import GradientKriging, with_gradients
 
-MAX_INPUTS_WITH_GRADIENTS = 2000
-MAX_CALLS = 2000
+MAX_INPUTS_WITH_GRADIENTS = 2000  # each candidate is stored or redrawn with this many numbers
+MAX_CALLS = 2000  # a likelihood costs the cube of this
 
 ADAPTIVE_KRIGING = Kriging(
     trend="auto",

@@ -116,11 +116,14 @@ class AKFamily(Preset):
         return learning.LatinHypercube(size=self._design_size, tail=self.initial_tail)
 
 
+_CAREFUL = learning.MixturePopulation(size=2**15, rounds=3)  # its cost is slight beside that of the large population
+
+
 class FromMixture(Settings, learning.Population):
     """One large population from a fitted mixture, in place of a paper's isotropic one."""
 
     size: int
 
     def draw(self, key: Array, iteration: learning.Iteration) -> learning.Candidates:
-        mixture = learning.MixturePopulation(size=2**15, rounds=3).draw(key, iteration).density
+        mixture = _CAREFUL.draw(key, iteration).density
         return iteration.draw(iteration.study_key, mixture, self.size)
