@@ -1,5 +1,6 @@
 """Other levels from a finished result, with no model call."""
 
+import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,9 +11,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrare._core.compilation import compiled, stepwise
-from jaxrare._core.control import each, is_tracing
+from jaxrare._core.control import branch, each, is_tracing
 from jaxrare._core.no_derivative import refusing_derivative
-from jaxrare._core.numerics import as_float, is_traced, tiny
+from jaxrare._core.numerics import as_float, extremes, is_traced, tiny
+from jaxrare._core.shapes import Pair
 from jaxrare._engine.derivatives import change_of
 from jaxrare._engine.report import warn_if_unconverged
 from jaxrare._engine.start import runs_of
@@ -23,13 +25,18 @@ from jaxrare.methods.form._form import TangentPlane
 from jaxrare.methods.sampling._sample import WeightedRuns
 from jaxrare.problem._event import Event
 from jaxrare.problem._outputs import Columns
-from jaxrare.problem._result import Result
+from jaxrare.problem._result import ConvergenceWarning, Result
 from jaxrare.problem._runs import Runs
 from jaxrare.problem._task import Task
+from jaxrare.surrogate import Belief
 
 _NO_MODEL = (
     "this derivative of exceedance needs the model, which a result leaves behind when it passes through jit, vmap or "
     "verify. Make the study and call exceedance in one function, and transform that"
+)
+_BEYOND = (
+    "The answer at {} lies beyond the output of every run, where nothing shows how the model goes on. The estimate "
+    "is a guess, and its interval is open on that side. Make a study at that level; start=result reuses the runs."
 )
 
 
@@ -56,7 +63,9 @@ def exceedance(
     """Probabilities at other thresholds, or quantiles at other levels, from a result's surrogate or weighted runs.
 
     With neither, the quantiles from 0.5 down to a hundredth of the result's own level. The intervals
-    widen away from that level, since the runs were not made there. A result that is not converged warns again.
+    widen away from that level, since the runs were not made there. Beyond the outputs that the runs gave, a
+    surrogate's estimate is a guess: its interval is open on that side, and asking for it warns. So does a result
+    that is not converged.
     What it estimates can be differentiated, as a study's estimate can.
 
     Args:
@@ -69,7 +78,8 @@ def exceedance(
     evidence, result = evidence_of(result, "exceedance", TangentPlane), result._of_tail
     if (model := vars(result).get("_model")) is None:
         result = replace(result, estimate=refusing_derivative(_NO_MODEL, result.estimate))
-    if threshold is None and alpha is None:
+    is_whole_curve = threshold is None and alpha is None
+    if is_whole_curve:
         own = result.level if result.question == "quantile" else result.estimate
         alpha = jnp.geomspace(0.5, jnp.where(own > 0, jnp.minimum(own, 0.1), 1e-9) / 100, 24)
     question, asked = ("quantile", alpha) if threshold is None else ("probability", threshold)
@@ -78,13 +88,18 @@ def exceedance(
         task, evidence = _seen_anew(result, question, goal, model is not None)
         model = model and model.reading(goal.reader, task.inputs.size) if task.noise is None else None
         tail, levels = goal.tail, goal.level if isinstance(asked, Event) else as_float(asked)
+        studied = as_float([jnp.nan] * 2)
     else:
         task, tail, levels = replace(result._task, question=question), result.tail, as_float(asked)
+        studied = as_float([result.level] * 2) if result.question == "probability" else result.interval
     task = task if model is None else replace(task, is_continuous=vars(result)["_model"].informing(task).is_continuous)
     for level in () if is_traced(levels) else np.ravel(levels):
         checked_level(question, level)
-    found = _read(task, model, evidence, as_float(1 if tail == "lower" else -1), levels.ravel(), result.converged)
+    sign = as_float(1 if tail == "lower" else -1)
+    *found, is_beyond = _read(task, model, evidence, sign, levels.ravel(), result.converged, studied)
     warn_if_unconverged(result.question, result.status, stacklevel=2)
+    if not (is_whole_curve or is_traced(is_beyond)) and np.any(is_beyond):
+        warnings.warn(_BEYOND.format(np.ravel(levels)[np.asarray(is_beyond)]), ConvergenceWarning, stacklevel=2)
     estimate, interval = jax.tree.map(lambda part: jnp.where(is_void(result), jnp.nan, 1) * part, found)
     estimate, interval = estimate.reshape(levels.shape), interval.reshape(*levels.shape, 2)
     if question == "quantile":
@@ -133,27 +148,70 @@ def _seen_anew(result: Result, question: str, goal: Goal, has_model: bool) -> tu
 
 
 @stepwise
-def _read(task: Task, model: Any, evidence: Any, tail: Array, levels: Array, converged: Array) -> tuple[Array, Array]:
+def _read(
+    task: Task, model: Any, evidence: Any, tail: Array, levels: Array, converged: Array, studied: Pair
+) -> tuple[Array, Array, Array]:
+    """Estimates, intervals, and which are beyond the runs. A converged study supports the outputs ``studied`` too."""
     turned = task.sign != tail  # the study of a quantile above 1/2 ran in the other tail
     levels = jnp.where(turned, 1 - levels, levels) if task.is_quantile else task.sign * levels
-    fixed, evidence, at = lax.stop_gradient((task, evidence, levels))
+    fixed, evidence, at, studied = lax.stop_gradient((task, evidence, levels, studied))
     if isinstance(evidence, WeightedRuns):
         if not task.is_quantile:  # a tie is in neither tail, so the complement must hold it
             at = jnp.where(turned, jnp.maximum(jnp.nextafter(at, jnp.inf), at + tiny()), at)
-        estimate, interval = _from_sample(fixed, evidence, at)
+        (estimate, interval), is_beyond = _from_sample(fixed, evidence, at), jnp.zeros(len(at), bool)
     else:
         is_own = not isinstance(evidence, Runs)
         evidence = evidence if is_own else _Fitted(*fitted(fixed, evidence))
-        runs, surrogate = evidence._view(fixed)
-        estimate, interval = each(
-            lambda level: reread(replace(fixed, level=level), runs, surrogate, converged & is_own)[:2], at
-        )
+        estimate, interval, is_beyond = _from_surrogate(fixed, *evidence._view(fixed), at, converged & is_own, studied)
     if is_tracing():
         change = lax.map(lambda level: change_of(replace(task, level=level), model, evidence), levels)
         estimate, interval = estimate + change, interval + change[:, None]
     if task.is_quantile:
-        return task.sign * estimate, jnp.sort(task.sign * interval)
-    return jnp.where(turned, 1 - estimate, estimate), jnp.where(turned, 1 - interval[:, ::-1], interval)
+        return task.sign * estimate, jnp.sort(task.sign * interval), is_beyond
+    return jnp.where(turned, 1 - estimate, estimate), jnp.where(turned, 1 - interval[:, ::-1], interval), is_beyond
+
+
+def _from_surrogate(
+    task: Task, runs: Runs, belief: Belief, levels: Array, trusted: Array, studied: Pair
+) -> tuple[Array, Array, Array]:
+    """Beyond the runs' range any scale of the output fits them equally well, so only the outputs' order is known."""
+    edges = _supported(runs.y, task.sign, studied, trusted)
+
+    def read(level: Array, is_needed: Any) -> tuple[Array, Array]:
+        unread = as_float(0), as_float([0, 0])
+        return branch(is_needed, lambda: reread(replace(task, level=level), runs, belief, trusted)[:2], lambda: unread)
+
+    if task.is_quantile:
+        return _open_quantiles(*each(lambda level: read(level, True), levels), edges)
+    needed = jnp.concatenate([jnp.ones(len(levels), bool), _beyond(levels, edges).any(0)])
+    return _open_probabilities(*each(lambda at: read(*at), (jnp.concatenate([levels, edges]), needed)), levels, edges)
+
+
+@compiled
+def _supported(y: Array, sign: Array, studied: Pair, trusted: Array) -> Pair:
+    shown = jnp.concatenate([y, jnp.where(trusted, sign * studied, jnp.nan)])
+    return jnp.stack(extremes(shown, jnp.isfinite(shown)))
+
+
+def _beyond(outputs: Array, edges: Pair) -> Array:
+    """(outputs, 2): below the lower edge, and above the upper."""
+    return jnp.stack([outputs < edges[0], outputs > edges[1]], -1)
+
+
+@compiled
+def _open_quantiles(estimate: Array, interval: Array, edges: Pair) -> tuple[Array, Array, Array]:
+    is_beyond = _beyond(estimate, edges)
+    near = jnp.stack([jnp.minimum(interval[:, 0], edges[1]), jnp.maximum(interval[:, 1], edges[0])], -1)
+    return estimate, jnp.where(is_beyond, as_float([-jnp.inf, jnp.inf]), near), is_beyond.any(1)
+
+
+@compiled
+def _open_probabilities(estimate: Array, interval: Array, levels: Array, edges: Pair) -> tuple[Array, Array, Array]:
+    """The last two rows are those at the edges."""
+    below, above = _beyond(levels, edges).T
+    low = jnp.where(below, 0, jnp.where(above, jnp.minimum(interval[:-2, 0], interval[-1, 0]), interval[:-2, 0]))
+    high = jnp.where(above, 1, jnp.where(below, jnp.maximum(interval[:-2, 1], interval[-2, 1]), interval[:-2, 1]))
+    return estimate[:-2], jnp.stack([low, high], -1), below | above
 
 
 @compiled
