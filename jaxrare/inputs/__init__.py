@@ -17,9 +17,8 @@ from jaxrare.inputs._by_moments import (
     weibull,
 )
 from jaxrare.inputs._copulas import ClaytonCopula, GaussianCopula, GumbelCopula, StudentCopula, kendall, spearman
-from jaxrare.inputs._distributions import GEV, Triangular, TruncatedRayleigh, categorical
+from jaxrare.inputs._distributions import GEV, Empirical, Triangular, TruncatedRayleigh, categorical, weibull_tail
 from jaxrare.inputs._field import RandomField
-from jaxrare.inputs._from_data import Empirical, weibull_tail
 from jaxrare.inputs._map import InputMap
 from jaxrare.inputs._recognise import truncated
 

@@ -54,9 +54,8 @@ def _independent(layout: Layout, laws: tuple[Any, ...]) -> InputMap:
             value = numbers(inner.v if type(inner) is dist.Delta else law)
             constants.append((columns, namespace(value).broadcast_to(value, shape).reshape(-1)))
             continue
-        axes = tuple(
-            range(dimension, dimension := dimension + (law.terms if type(law) is RandomField else len(columns)))
-        )
+        count = law.terms if type(law) is RandomField else len(columns)
+        axes, dimension = tuple(range(dimension, dimension + count)), dimension + count
         if isinstance(law, Conditional):
             program = Program.trace(partial(_given, label, law, layout), as_float(np.zeros(span.start)))
             dependents.append(Dependent(axes[0], span.start, program))

@@ -17,14 +17,22 @@ from jaxrare.inputs._hazard import cut_hazard_at, from_cut_hazard, from_hazard, 
 from jaxrare.inputs._log_concave import LogConcave
 
 
+def _positive(*values: Array) -> Array:
+    return jnp.all(jnp.array([(value > 0) & jnp.isfinite(value) for value in values]))
+
+
+def _located(loc: Array, scale: Array, shape: Array | float = 0.0) -> Array:
+    return jnp.isfinite(loc + shape) & _positive(scale)
+
+
 class Family(NamedTuple):
     """Scalar functions, each of which takes the parameters last, in the order of ``parameters``."""
 
     parameters: tuple[str, ...]
     to_physical: Callable[..., Array]
     to_standard: Callable[..., Array]
-    rule: str
-    is_valid: Callable[..., Array]
+    rule: str = "loc must be finite and scale positive"
+    is_valid: Callable[..., Array] = _located
     latent: Callable[..., LogConcave] | None = None
     """If given, the two maps lead from and to this law's variable z in place of u."""
     reach: Callable[..., Array] | None = None
@@ -141,30 +149,12 @@ def _arcsinh_student(df: Array, _loc: Array, _scale: Array) -> LogConcave:
     return LogConcave(lambda z: -df * jnp.logaddexp(z, -z), jnp.zeros_like(df))
 
 
-def _positive(*values: Array) -> Array:
-    return jnp.all(jnp.array([(value > 0) & jnp.isfinite(value) for value in values]))
-
-
-def _located(loc: Array, scale: Array, shape: Array | float = 0.0) -> Array:
-    return jnp.isfinite(loc + shape) & _positive(scale)
-
-
-_LOCATED = "loc must be finite and scale positive"
-
 FAMILIES = {
-    "Normal": Family(
-        ("loc", "scale"),
-        lambda u, loc, scale: loc + scale * u,
-        lambda x, loc, scale: (x - loc) / scale,
-        _LOCATED,
-        _located,
-    ),
+    "Normal": Family(("loc", "scale"), lambda u, loc, scale: loc + scale * u, lambda x, loc, scale: (x - loc) / scale),
     "LogNormal": Family(
         ("loc", "scale"),
         lambda u, loc, scale: jnp.exp(loc + scale * u),
         lambda x, loc, scale: (jnp.log(x) - loc) / scale,
-        _LOCATED,
-        _located,
     ),
     "Uniform": Family(
         ("low", "high"),
@@ -191,8 +181,6 @@ FAMILIES = {
         ("loc", "scale"),
         lambda u, loc, scale: loc - scale * jnp.log(hazard_at(-u)),
         lambda x, loc, scale: -from_hazard(jnp.exp((loc - x) / scale)),
-        _LOCATED,
-        _located,
     ),
     "Weibull": Family(
         ("scale", "concentration"),
@@ -205,8 +193,6 @@ FAMILIES = {
         ("loc", "scale"),
         lambda u, loc, scale: loc + scale * (hazard_at(u) - hazard_at(-u)),
         lambda x, loc, scale: normal_from_tails(*jax.nn.sigmoid(jnp.array([x - loc, loc - x]) / scale)),
-        _LOCATED,
-        _located,
     ),
     "Pareto": Family(
         ("scale", "alpha"),
@@ -246,7 +232,7 @@ FAMILIES = {
         "scale must be positive, and low below high",
         lambda loc, scale, low, high: _located(loc, scale) & (low < high),
     ),
-    "GEV": Family(("loc", "scale", "concentration"), _gev, _from_gev, _LOCATED, _located),
+    "GEV": Family(("loc", "scale", "concentration"), _gev, _from_gev),
     "Triangular": Family(
         ("low", "mode", "high"),
         _triangular,
@@ -287,8 +273,7 @@ FAMILIES = {
         ("knots", "frame", "loc", "scale"),
         lambda u, knots, frame, loc, scale: loc + scale * _table.to_physical(u, knots, frame),
         lambda x, knots, frame, loc, scale: _table.to_standard((x - loc) / scale, knots, frame),
-        _LOCATED,
-        lambda knots, frame, loc, scale: _located(loc, scale),
+        is_valid=lambda knots, frame, loc, scale: _located(loc, scale),
         reach=lambda knots, frame, *_: _table.Frame(*frame).reach,
     ),
 }

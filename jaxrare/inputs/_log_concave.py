@@ -75,7 +75,7 @@ class LogConcave(NamedTuple):
 
     def tabulate(self) -> Array:
         """z and its first two derivatives on a grid of u, for `interpolate`."""
-        reach = _table_reach()
+        reach = grid_reach()
         u = as_float(np.linspace(-reach, reach, 2 * reach * _KNOTS_PER_UNIT + 1))
         z = jax.vmap(self.from_standard)(u)
         log_density, score = jax.vmap(jax.value_and_grad(self.log_density))(z)
@@ -84,7 +84,8 @@ class LogConcave(NamedTuple):
         return jnp.stack([z, slope / _KNOTS_PER_UNIT, bend / _KNOTS_PER_UNIT**2], axis=1)
 
 
-def _table_reach() -> int:
+def grid_reach() -> int:
+    """How far a grid of u goes to either side. The normal density must not underflow there."""
     return 10 if is_single_precision() else 16
 
 

@@ -7,6 +7,7 @@ axes than columns.
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -183,18 +184,16 @@ class InputMap(Module):
         def snap(marginal: Any, z: Array) -> Array:
             return score_of(marginal, marginal.to_physical(z)) if is_discrete(marginal) else z
 
+        def of_block(block: Any, z: Array) -> Array:
+            own = take(z, block.axes)
+            return each(snap, block.marginals, own) if is_discrete(block.marginals) else own
+
+        def of_dependent(item: Dependent, z: Array) -> Array:
+            return snap(item.marginal(self._from_scores(z)), z[item.axis])
+
         def at(u: Array) -> Array:
             z = self._joined(u)
-            return self._parted(
-                self._by_axis(
-                    lambda block: (
-                        each(snap, block.marginals, take(z, block.axes))
-                        if isinstance(block, Scalars) and is_discrete(block.marginals)
-                        else take(z, block.axes)
-                    ),
-                    lambda item: snap(item.marginal(self._from_scores(z)), z[item.axis]),
-                )
-            )
+            return self._parted(self._by_axis(partial(of_block, z=z), partial(of_dependent, z=z)))
 
         return _pointwise(at, u) if self._has_discrete() else u
 

@@ -12,9 +12,10 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.stats import norm
 
-from jaxrare._core.numerics import as_float, epsilon, is_single_precision, normal_limit
+from jaxrare._core.numerics import as_float, epsilon, normal_limit
 from jaxrare.inputs._blocks import Scalars
 from jaxrare.inputs._discrete import masses_of
+from jaxrare.inputs._log_concave import grid_reach
 from jaxrare.inputs._map import InputMap
 from jaxrare.inputs._marginal import AnyMarginal
 
@@ -60,7 +61,7 @@ def _of_steps(marginal: AnyMarginal) -> Array:
 
 
 def _by_quadrature(marginal: AnyMarginal) -> Array:
-    u, functions = map(as_float, _hermite_functions(10 if is_single_precision() else 16))
+    u, functions = map(as_float, _hermite_functions(grid_reach()))
     x = jax.vmap(marginal.to_physical)(u)
     x = x - x[len(u) // 2]
     centred = (x - functions[0] ** 2 @ x) * functions[0]

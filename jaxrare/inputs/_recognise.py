@@ -1,5 +1,6 @@
 """From a distribution of numpyro or SciPy to a stack of marginals: one for each element, or one for them all."""
 
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
@@ -161,7 +162,8 @@ def _from_scipy(label: str, law: Any, shape: Shape) -> AnyMarginal:
     shapes = [_each_element(stated[key], shape, name == "poisson_binom") for key in keys[:-2]]
     if type(family).__name__ == "norm_gen":
         return Marginal("Normal", _flat([loc, scale], loc.shape))
-    source = law if family is None else _Family(family)
+    identity = (type(family), family.a, family.b) if family and is_stock(family) else id(family)
+    source = law if family is None else _Family(family, identity)
     try:
         found = [_standard_law(source, *(column[row] for column in shapes)) for row in range(len(loc))]
     except ValueError as error:
@@ -182,17 +184,12 @@ def _each_element(parameter: Any, shape: Shape, is_vector: bool) -> list[Any]:
     return [tuple(row) for row in rows] if own else rows
 
 
+@dataclass(frozen=True)
 class _Family:
     """A key for the cache. Freezing copies a family, so SciPy's own are known by type, and any other by identity."""
 
-    def __init__(self, family: Any) -> None:
-        self.family, self._key = family, (type(family), family.a, family.b) if is_stock(family) else id(family)
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Family) and self._key == other._key
+    family: Any = field(compare=False)
+    key: Any
 
 
 def _standard_law(source: Any, *shapes: float) -> tuple[np.ndarray, np.ndarray]:
