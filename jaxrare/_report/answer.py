@@ -102,23 +102,20 @@ def failure_point(result: Result) -> Iterator[Element]:
     if not points:
         raise ValueError("this study found no such point")
     columns = {title: [number(value, 6) for value in np.asarray(point)] for title, point in points.items()}
-    if "value" in points and result._task.inputs is not None:
-        inputs = result._task.inputs
+    inputs = result._task.inputs
+    if can_map := "value" in points and inputs is not None:
         u = dict(zip(inputs._columns_of_axes(), np.asarray(inputs.to_standard(points["value"])), strict=True))
         scores = [f"{u[column]:z.3f}" if column in u else "" for column in range(inputs.size)]
         columns = {"value": columns["value"], "in standard space": scores} | columns
     yield tag("p", "This is the design point: the point of the limit state nearest to the origin of standard space.")
     rows, layout = list(zip(input_names(result), *columns.values(), strict=True)), result._layout
-    can_draw = "value" in points and result._task.inputs is not None
-    drawn = [key for key, span in zip(layout.keys, layout.spans, strict=True) if can_draw and len(rows[span]) > _LONG]
-    listed = [
-        row for key, span in zip(layout.keys, layout.spans, strict=True) if key not in drawn for row in rows[span]
-    ]
-    if listed:
+    rows_of = {key: rows[span] for key, span in zip(layout.keys, layout.spans, strict=True)}
+    drawn = [key for key, own in rows_of.items() if can_map and len(own) > _LONG]
+    if listed := [row for key, own in rows_of.items() if key not in drawn for row in own]:
         yield table(("input", *columns), listed)
     for key in drawn:
         yield picture(plots.field(result, name=key), f"The input {key} at the design point.")
-    if result.surrogate is not None and result._task.inputs is not None and result._task.dimension > 1:
+    if result.surrogate is not None and inputs is not None and result._task.dimension > 1:
         is_whole = result._task.dimension == 2
         caption = "The surrogate's limit state, and the runs. Orange marks where it is unsure of the side."
         sliced = (

@@ -119,10 +119,8 @@ def _pairs(matrix: np.ndarray) -> np.ndarray:
 
 
 def _correlations(names: list[str], transform: Any) -> Iterator[list[str]]:
-    copula, series = (
-        np.asarray(transform._cholesky @ transform._cholesky.T),
-        np.asarray(coefficients_by_axis(transform)),
-    )
+    copula = np.asarray(transform._cholesky @ transform._cholesky.T)
+    series = np.asarray(coefficients_by_axis(transform))
     for i, j in _pairs(copula):
         pearson = copula[i, j] * np.polyval((series[i] * series[j])[::-1], copula[i, j])  # Mehler's formula
         yield [names[i], names[j], "none" if np.isnan(pearson) else number(pearson), number(copula[i, j])]

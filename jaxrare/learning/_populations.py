@@ -18,7 +18,7 @@ from jaxrare.learning._regions import REGIONS, Particles, particles_of
 from jaxrare.problem._runs import Runs
 from jaxrare.problem._task import Task
 from jaxrare.sampling import Density, Isotropic, fit_mixture
-from jaxrare.sampling._subspace import fit_in_subspace
+from jaxrare.sampling._mixture_fit import fit_in_subspace
 from jaxrare.surrogate._wrappers import EDGE
 
 _MANY_MODES = 8  # each point costs a prediction for every mode

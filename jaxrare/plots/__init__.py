@@ -7,10 +7,9 @@ from jaxrare.plots._canvas import pyplot as pyplot
 from jaxrare.plots._design import cost_history, feasible_region, fragility, reliability_history
 from jaxrare.plots._effects import importance, main_effects
 from jaxrare.plots._field import field
-from jaxrare.plots._history import convergence, discrepancy
+from jaxrare.plots._history import convergence, discrepancy, leave_one_out
 from jaxrare.plots._limit_state import limit_state, limit_state_slices
 from jaxrare.plots._tail import exceedance, modes
-from jaxrare.plots._validation import leave_one_out
 
 __all__ = [
     "convergence",

@@ -15,6 +15,7 @@ except ImportError as error:
     ) from error
 
 BLUE, RED = "#1f5fa8", "#c8372d"
+BAND = {"color": BLUE, "alpha": 0.2, "linewidth": 0}
 _LONGEST_LABEL = 40
 
 
@@ -28,6 +29,23 @@ def require_drawable(result: Result, *, needs_surrogate: bool = False) -> None:
 def axes_for(ax: Any, result: Result, *, height: float = 4.2) -> Any:
     require_drawable(result)
     return ax or pyplot.subplots(figsize=(5.6, height), layout="constrained")[1]
+
+
+def legend_above(ax: Any) -> None:
+    ax.legend(fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, columnspacing=0.8)
+
+
+def against_calls(ax: Any, label: str) -> None:
+    ax.set(xlabel="model calls", ylabel=label)
+    ax.xaxis.set_major_locator(pyplot.MaxNLocator(integer=True))
+
+
+def frame_about(values: np.ndarray) -> np.ndarray | None:
+    """An axis's limits, with room for a band on either side. None if the finite values have no range."""
+    values = values[np.isfinite(values)]
+    if not np.size(values) or not np.ptp(values):
+        return None
+    return np.array([values.min(), values.max()]) + np.ptp(values) * np.array([-0.7, 0.7])
 
 
 def input_names(result: Result) -> list[str]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxrare.design._curve import Fragility
 from jaxrare.design._optimum import Optimum
-from jaxrare.plots._canvas import BLUE, RED, as_text, axes_for, pyplot
+from jaxrare.plots._canvas import BAND, BLUE, RED, against_calls, as_text, axes_for, frame_about, legend_above
 
 _DECADES_SHOWN = 3  # on either side of a limit
 _MOST_LABELS = 8
@@ -21,13 +21,6 @@ def _axes(found: Any, kind: Any, ax: Any) -> Any:
     return axes_for(ax, found._study)
 
 
-def _against_calls(ax: Any, label: str) -> Any:
-    ax.set(xlabel="model calls", ylabel=label)
-    ax.xaxis.set_major_locator(pyplot.MaxNLocator(integer=True))
-    ax.legend(fontsize="small")
-    return ax
-
-
 def _style(best: Optimum, index: int) -> dict[str, Any]:
     label = as_text(repr(best._event(index).event)) if index < _MOST_LABELS else None
     return {"color": _COLOURS[index % len(_COLOURS)], "label": label and f"P({label})"}
@@ -37,13 +30,14 @@ def cost_history(best: Optimum, ax: Any = None) -> Any:
     """The cost of the design in hand against the calls, with the least costs that the surrogate's error allows."""
     ax, history = _axes(best, Optimum, ax), best.history
     calls, cost, ends = history["calls"], history["cost"], history["cost_range"]
-    framed = np.append(cost[len(calls) // 4 :], ends[len(calls) // 2 :])
-    if np.size(framed := framed[np.isfinite(framed)]) and np.ptp(framed):
-        ax.set_ylim(np.array([framed.min(), framed.max()]) + np.ptp(framed) * np.array([-0.7, 0.7]))
+    if (limits := frame_about(np.append(cost[len(calls) // 4 :], ends[len(calls) // 2 :]))) is not None:
+        ax.set_ylim(limits)
     ax.plot(calls, cost, "o-", color=BLUE, markersize=3, label="the design in hand")
     ax.set_ylim(ax.get_ylim())
-    ax.fill_between(calls, *np.clip(ends, *ax.get_ylim()).T, color=BLUE, alpha=0.2, lw=0, label="plausible optimum")
-    return _against_calls(ax, "quantile" if best._aim else "cost")
+    ax.fill_between(calls, *np.clip(ends, *ax.get_ylim()).T, label="plausible optimum", **BAND)
+    against_calls(ax, "quantile" if best._aim else "cost")
+    ax.legend(fontsize="small")
+    return ax
 
 
 def reliability_history(best: Optimum, ax: Any = None) -> Any:
@@ -58,7 +52,9 @@ def reliability_history(best: Optimum, ax: Any = None) -> Any:
         ax.plot(history["calls"], share, "v:" if np.all(share == frame[0]) else "o-", markersize=3, **style)
     ax.axhline(1, color=RED, linewidth=1, label="the limit")
     ax.set_yscale("log")
-    return _against_calls(ax, "probability / limit")
+    against_calls(ax, "probability / limit")
+    ax.legend(fontsize="small")
+    return ax
 
 
 def feasible_region(best: Optimum, ax: Any = None) -> Any:
@@ -87,7 +83,7 @@ def feasible_region(best: Optimum, ax: Any = None) -> Any:
     design = np.asarray(best._figure("design"))
     ax.plot(*design, "*", color=RED, markersize=13, clip_on=False, label="optimum" if best.converged else "last design")
     ax.set(xlabel=as_text(best._labels[0]), ylabel=as_text(best._labels[1]))
-    ax.legend(fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, columnspacing=0.8)
+    legend_above(ax)
     return ax
 
 
@@ -96,7 +92,7 @@ def fragility(curve: Fragility, ax: Any = None) -> Any:
     ax, order = _axes(curve, Fragility, ax), np.argsort(np.asarray(curve.values))
     values, estimate, interval = (np.asarray(part)[order] for part in (curve.values, curve.estimate, curve.interval))
     least = max(np.min(estimate, where=estimate > 0, initial=1), float(curve._study.details["floor"])) / 3
-    ax.fill_between(values, *np.maximum(interval, least).T, color=BLUE, alpha=0.2, linewidth=0, label="95% interval")
+    ax.fill_between(values, *np.maximum(interval, least).T, label="95% interval", **BAND)
     ax.plot(values, np.where(estimate > 0, estimate, np.nan), "o-", color=BLUE, markersize=3, label="estimate")
     ax.set(yscale="log", xlabel="parameter", ylabel=f"P({as_text(curve._event)})")
     ax.set_ylim(least, min(ax.get_ylim()[1], 1.5))

@@ -7,7 +7,16 @@ import numpy as np
 from jaxrare._core.numerics import Z95
 from jaxrare.analysis._anova import anova
 from jaxrare.analysis._sensitivities import sensitivities
-from jaxrare.plots._canvas import BLUE, as_text, axes_for, axis_names, pyplot, require_drawable, whole_names
+from jaxrare.plots._canvas import (
+    BAND,
+    BLUE,
+    as_text,
+    axes_for,
+    axis_names,
+    pyplot,
+    require_drawable,
+    whole_names,
+)
 from jaxrare.problem._result import Result
 
 _MOST_BARS = 20
@@ -54,7 +63,7 @@ def main_effects(result: Result, axes: Any = None) -> Any:
         for ax in spare:
             ax.remove()
     for ax, name, (key, (x, mean, sd)) in zip(np.ravel(axes), axis_names(result), found.effects.items(), strict=True):
-        ax.fill_between(x, mean - Z95 * sd, mean + Z95 * sd, color=BLUE, alpha=0.2, linewidth=0)
+        ax.fill_between(x, mean - Z95 * sd, mean + Z95 * sd, **BAND)
         ax.plot(x, mean, color=BLUE)
         ax.set(xlabel=as_text(name))
         ax.set_title(f"{max(float(found.main[key]), 0):.1%} of the variance", fontsize="medium")

@@ -8,7 +8,15 @@ import numpy as np
 from jaxrare._core.numerics import Z95
 from jaxrare.analysis._evidence import evidence_of
 from jaxrare.methods.sampling._sample import WeightedRuns
-from jaxrare.plots._canvas import BLUE, RED, as_text, axes_for, require_drawable
+from jaxrare.plots._canvas import (
+    BAND,
+    BLUE,
+    RED,
+    as_text,
+    axes_for,
+    legend_above,
+    require_drawable,
+)
 from jaxrare.problem._result import Result
 
 
@@ -40,11 +48,11 @@ def field(result: Result, ax: Any = None, name: str | int | None = None) -> Any:
         return ax
     order = np.argsort(points[:, 0])
     low, median, high = np.asarray(inputs._at_scores(np.array([-Z95, 0, Z95])))[:, spans[name]][:, order]
-    ax.fill_between(points[order, 0], low, high, color=BLUE, alpha=0.2, linewidth=0, label="95% at each point")
+    ax.fill_between(points[order, 0], low, high, label="95% at each point", **BAND)
     ax.plot(points[order, 0], median, color=BLUE, label="median")
     ax.plot(points[order, 0], values[order], color=RED, label=title)
     ax.set(xlabel="element" if places[name] is None else "position", ylabel=label)
-    ax.legend(fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, columnspacing=0.8)
+    legend_above(ax)
     return ax
 
 

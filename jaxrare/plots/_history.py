@@ -1,10 +1,23 @@
-"""How a study went, iteration by iteration."""
+"""How a study went, iteration by iteration, and how well its surrogate predicts."""
 
 from typing import Any
 
 import numpy as np
 
-from jaxrare.plots._canvas import BLUE, RED, axes_for, pyplot
+from jaxrare._core.numerics import Z95
+from jaxrare.analysis import _exceedance
+from jaxrare.analysis._evidence import evidence_of
+from jaxrare.plots._canvas import (
+    BAND,
+    BLUE,
+    RED,
+    against_calls,
+    as_text,
+    axes_for,
+    frame_about,
+    require_drawable,
+)
+from jaxrare.problem._event import shown
 from jaxrare.problem._result import Result
 
 
@@ -17,18 +30,15 @@ def convergence(result: Result, ax: Any = None) -> Any:
     if result.question == "probability":
         ax.set_yscale("log")
         framed = np.log(framed[framed > 0])
-    framed = framed[np.isfinite(framed)]
-    if np.size(framed) and np.ptp(framed):
-        limits = np.array([framed.min(), framed.max()]) + np.ptp(framed) * np.array([-0.7, 0.7])
+    if (limits := frame_about(framed)) is not None:
         ax.set_ylim(np.exp(np.minimum(limits, 0.1)) if result.question == "probability" else limits)
     band = np.clip(interval, *ax.get_ylim()).T
     if len(calls) == 1:
         ax.vlines(calls, *band, color=BLUE, alpha=0.3, linewidth=12, label="95% interval")
     else:
-        ax.fill_between(calls, *band, color=BLUE, alpha=0.2, linewidth=0, label="95% interval")
+        ax.fill_between(calls, *band, label="95% interval", **BAND)
     ax.plot(calls, np.where(estimate == 0, np.nan, estimate), "o-", color=BLUE, markersize=3, label="estimate")
-    ax.set(xlabel="model calls", ylabel=result.question)
-    ax.xaxis.set_major_locator(pyplot.MaxNLocator(integer=True))
+    against_calls(ax, result.question)
     ax.legend()
     return ax
 
@@ -52,7 +62,28 @@ def discrepancy(result: Result, ax: Any = None) -> Any:
         flierprops={"marker": "."},
     )
     ax.set_yscale("symlog", linthresh=1)
-    ax.xaxis.set_major_locator(pyplot.MaxNLocator(integer=True))
-    ax.set(xlabel="model calls", ylabel="-|mean - threshold| / sd", ylim=(None, 0.3))
+    against_calls(ax, "-|mean - threshold| / sd")
+    ax.set_ylim(None, 0.3)
     ax.set_title("whiskers at 5% and 95%, a dot at the least certain point", fontsize="medium")
+    return ax
+
+
+def leave_one_out(result: Result, ax: Any = None) -> Any:
+    """Each run's output against its prediction from the other runs, with 95% bars. For a system, its leading mode's."""
+    require_drawable(result, needs_surrogate=True)
+    surrogate, subject = evidence_of(result, "this plot"), result._subject
+    if system := result._task.system:
+        mode = _exceedance.leading_mode(result)
+        surrogate, subject = surrogate._mode(mode), shown(system.outputs[mode])
+    residual, sd = map(np.asarray, surrogate.leave_one_out())
+    if not np.isfinite(residual).any():
+        raise ValueError("this surrogate gives no prediction of a run from the others")
+    ax, y = axes_for(ax, result), np.asarray(surrogate._sign * surrogate._y)[: len(sd)]
+    ax.errorbar(y, y - residual, Z95 * sd, fmt="o", color=BLUE, markersize=3, linewidth=0.8)
+    finite = y[np.isfinite(y)]
+    limits = np.array([finite.min(), finite.max()]) + (np.ptp(finite) or 1) * np.array([-0.08, 0.08])
+    ax.plot(limits, limits, color="grey", linewidth=0.8, zorder=0)
+    covered = np.sum(np.abs(residual) <= Z95 * sd)
+    ax.set(xlim=limits, ylim=limits, xlabel=as_text(subject or "output"), ylabel="predicted from the other runs")
+    ax.set_title(f"{covered} of {len(finite)} runs within their 95% bars", fontsize="medium")
     return ax

@@ -9,7 +9,16 @@ from scipy.special import ndtr, ndtri
 
 from jaxrare._core.numerics import as_float
 from jaxrare.analysis._evidence import evidence_of
-from jaxrare.plots._canvas import BLUE, RED, as_text, axes_for, axis_names, pyplot, require_drawable
+from jaxrare.plots._canvas import (
+    BLUE,
+    RED,
+    as_text,
+    axes_for,
+    axis_names,
+    legend_above,
+    pyplot,
+    require_drawable,
+)
 from jaxrare.problem._result import Result
 
 _GRID = 301
@@ -30,7 +39,7 @@ def limit_state(result: Result, ax: Any = None, inputs: Sequence[str | int] | No
     pair = sorted(view.leading[:2]) if inputs is None else _positions(result, inputs)
     ax = axes_for(ax, result)
     ax.figure.colorbar(view.draw(ax, pair), ax=ax, label="chance of misclassification")
-    ax.legend(fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, columnspacing=0.8)
+    legend_above(ax)
     return ax
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxrare.analysis import _exceedance
-from jaxrare.plots._canvas import BLUE, RED, as_text, axes_for
+from jaxrare.plots._canvas import BAND, BLUE, RED, as_text, axes_for
 from jaxrare.problem._event import shown
 from jaxrare.problem._result import Result
 
@@ -20,7 +20,7 @@ def exceedance(result: Result, ax: Any = None) -> Any:
     left, right = ax.get_xlim()
     ax.set_xlim(left - 0.1 * (right - left), right + 0.1 * (right - left))
     band = np.clip(curve.interval, *ax.get_xlim()).T
-    ax.fill_betweenx(curve.probability, *band, color=BLUE, alpha=0.2, linewidth=0, label="95% interval")
+    ax.fill_betweenx(curve.probability, *band, label="95% interval", **BAND)
     asked = (result._of_tail.estimate, result.level)[:: 1 if result._task.is_quantile else -1]
     subject, tail = result._subject or "y", result.tail
     if system := result._task.system:

@@ -163,13 +163,11 @@ class Mixture(Density):
 
         def factorise(covariance: Array) -> tuple[Array, Array]:
             factor = jnp.linalg.cholesky(covariance)
-            return factor, lax.linalg.triangular_solve(
-                factor, jnp.eye(len(factor), dtype=factor.dtype), left_side=True, lower=True
-            )
+            identity = jnp.eye(len(factor), dtype=factor.dtype)
+            return factor, lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
 
-        factors, whiteners = lax.map(
-            factorise, as_float(covariances)
-        )  # a batched one would keep studies off other cores
+        # One at a time, since `replicate` does not share a program with a batched factorisation among cores.
+        factors, whiteners = lax.map(factorise, as_float(covariances))
         return cls(shares / shares.sum(), means, factors, whiteners)
 
     def points(self, key: Array, indices: Array) -> Array:

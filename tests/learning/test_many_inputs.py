@@ -10,7 +10,7 @@ from scipy import stats
 import jaxrare
 from experiments.problems import many_inputs
 from jaxrare import benchmarks
-from jaxrare.sampling._subspace import fit_in_subspace
+from jaxrare.sampling._mixture_fit import fit_in_subspace
 from jaxrare.surrogate._gradient_posterior import GradientPosterior, Observations
 from jaxrare.surrogate._projection import projection_of
 
