@@ -14,7 +14,7 @@ from jaxrare.plots._canvas import input_names
 from jaxrare.problem._event import shown
 from jaxrare.problem._result import Result
 
-_MOST_RUNS, _MOST_VALUES = 2000, 200
+_MOST_RUNS, _MOST_VALUES = 2000, 200  # they keep the page small. The saved result holds the rest
 _MEANINGS = {
     "cov": "the coefficient of variation of the probability that is due to sampling",
     "error": "what the stopping rule compares with the tolerance",

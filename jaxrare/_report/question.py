@@ -20,7 +20,7 @@ _FAILED_RUN = {
     "failure": "counts as being in the event",
     "safe": "counts as being outside the event",
 }
-_MOST_PAIRS = 500
+_MOST_PAIRS = 500  # keeps the page small, since pairs grow as the square of the inputs
 
 
 def in_words(result: Result) -> str:

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxrare._core.compilation import compiled
 from jaxrare._core.numerics import as_float, is_traced, map_chunks
+from jaxrare._core.shapes import Points, Scalar, Values
 from jaxrare.analysis._evidence import evidence_of, without_slopes
 from jaxrare.inputs import InputMap
 from jaxrare.methods.form._form import TangentPlane
@@ -20,20 +21,22 @@ from jaxrare.problem._result import Result
 from jaxrare.sampling._rejection import sobol_normals
 from jaxrare.surrogate._belief import Belief
 
-_SAMPLES, _AVERAGED = 2**13, 256
+_SAMPLES = 2**13  # the fewest Sobol points, which must be a power of 2
+_AVERAGED = 256  # points behind an effect's sd, which takes their whole covariance matrix
 _MOST_SAMPLES, _BUDGET = 2**17, 2**21  # with few inputs the samples grow, up to so many predictions in all
-_SHIFT, _ROUNDS = 2.5, 5
-_FAR, _DOUBT = 8, 0.05  # in u; and the share of the variance that may be out there, or be the surrogate's own error
+_SHIFT, _ROUNDS = 2.5, 5  # the centres start so far out in u, to see the tails, and take so many steps of EM
+_FAR = 8  # in u. Variance from beyond it suggests that the true variance is infinite
+_DOUBT = 0.05  # it warns if a greater share of the variance lies that far out, or is the surrogate's own error
 _MOST_INPUTS = 64  # each pair takes a sample of its own
-_GRID = np.linspace(-3, 3, 25)
+_GRID = np.linspace(-3, 3, 25)  # in u: the bulk of each input, over which its effect is given
 
 
 class MainEffect(NamedTuple):
     """The predicted output at each value ``x`` of one input, averaged over the others, and its standard error."""
 
-    x: Array
-    mean: Array
-    sd: Array
+    x: Values
+    mean: Values
+    sd: Values
 
 
 class Anova(NamedTuple):
@@ -77,7 +80,7 @@ def anova(result: Result) -> Anova:
     )
 
 
-def _where_it_varies(output: Callable[[Array], Array], z: Array) -> tuple[Array, Array, Array]:
+def _where_it_varies(output: Callable[[Points], Values], z: Points) -> tuple[Points, Values, Values]:
     """The normal points, moved to where the variance comes from, with their weights and their centred outputs.
 
     Half stay. The others go to two centres for each axis, which a few steps of EM move. With heavy tails, a plain
@@ -102,8 +105,8 @@ def _where_it_varies(output: Callable[[Array], Array], z: Array) -> tuple[Array,
 
 
 @compiled
-def _decompose(surrogate: Belief, inputs: InputMap, sign: Array) -> tuple[Any, ...]:
-    def output(u: Array) -> Array:
+def _decompose(surrogate: Belief, inputs: InputMap, sign: Scalar) -> tuple[Any, ...]:
+    def output(u: Points) -> Values:
         return surrogate.scale.warp.inverse(map_chunks(surrogate.mean, u))
 
     dimension = inputs.dimension

@@ -4,10 +4,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from jaxrare._core.no_derivative import with_nan_derivative
 from jaxrare._core.numerics import T, is_traced
+from jaxrare._core.shapes import Flag
 from jaxrare.problem._result import Result
 
 
@@ -29,12 +29,12 @@ def refuse_a_statistic(result: Result, wanted: str) -> None:
 
 
 def without_slopes(result: Result, figures: T) -> T:
-    """For figures read from the result that move with its estimate, and have no rule. Their derivatives are NaN."""
+    """The same figures with NaN derivatives. They depend on what the estimate does, but have no derivative rule."""
     if not is_traced(result.estimate):
         return figures
     factor = with_nan_derivative(1 + 0 * jnp.nan_to_num(result.estimate))
     return jax.tree.map(lambda figure: factor * figure, figures)
 
 
-def is_void(result: Result) -> Array:
+def is_void(result: Result) -> Flag:
     return jnp.isnan(result.estimate) & jnp.isnan(result.interval).all()

@@ -11,22 +11,25 @@ from jax.typing import ArrayLike
 from jaxrare._core.no_derivative import refusing_derivative
 from jaxrare._core.numerics import as_float, is_traced
 from jaxrare._core.settings import require_choice, require_count
+from jaxrare._core.shapes import Flag, Key, Pair, Scalar
 from jaxrare._engine.report import warn_if_unconverged
 from jaxrare._engine.validation import checked_key, checked_level
 from jaxrare.estimators._intervals import METHODS, lower_quantile_interval
 from jaxrare.problem._result import plain
 from jaxrare.problem._status import Status, first_status
 
+_ROUNDED_SUM = 2e-3  # normalised weights may miss a sum of 1 by this much, once a file has rounded them
+
 
 class QuantileInterval(NamedTuple):
     """The estimate and interval are NaN unless the status is ``CONVERGED``."""
 
-    estimate: Array
-    interval: Array
+    estimate: Scalar
+    interval: Pair
     status: Array
 
     @property
-    def converged(self) -> Array:
+    def converged(self) -> Flag:
         return self.status == Status.CONVERGED.value
 
     def to_dict(self) -> dict[str, Any]:
@@ -51,7 +54,7 @@ def quantile_interval(
     method: str = "sectioning-batching",
     level: float = 0.95,
     batches: int = 10,
-    key: Array | None = None,
+    key: Key | None = None,
     pilot_level: ArrayLike | None = None,
     bandwidth: float = 0.1,
     resamples: int = 100,
@@ -89,7 +92,7 @@ def quantile_interval(
         raise ValueError(
             f"row {row} has y = {y[row]} and weight {weights[row]}: both must be finite, the weight not negative"
         )
-    if not is_traced(weights) and len(y) > 2 and abs(float(weights.sum()) - 1) < 2e-3:  # even if rounded
+    if not is_traced(weights) and len(y) > 2 and abs(float(weights.sum()) - 1) < _ROUNDED_SUM:
         raise ValueError(
             "the weights sum to 1. They must be likelihood ratios, which average 1: multiply them by their number"
         )

@@ -76,7 +76,7 @@ def sensitivities(result: Result) -> Sensitivities:
 
 
 def _in_order(tree: Any, fn: Any) -> Any:
-    """`jax.tree.map`, which would sort the keys."""
+    """Like `jax.tree.map`, but the keys keep their order."""
     return {key: _in_order(value, fn) for key, value in tree.items()} if isinstance(tree, dict) else fn(tree)
 
 

@@ -13,6 +13,7 @@ from jaxrare._core.compilation import compiled
 from jaxrare._core.keys import light_key, split_at
 from jaxrare._core.numerics import as_float, as_int, is_traced
 from jaxrare._core.settings import require_count
+from jaxrare._core.shapes import Flag, Key, Pair, Points, Scalar, Values
 from jaxrare._engine.questions import probability, quantile
 from jaxrare._engine.report import warn_if_unconverged
 from jaxrare._engine.start import runs_of
@@ -34,12 +35,13 @@ from jaxrare.problem._status import NEGLIGIBLE, Status, first_status
 from jaxrare.surrogate import Surrogate
 from jaxrare.surrogate._system_surrogate import SystemSurrogate
 
-FEWEST_CALLS, MOST_CALLS = 4, 1000
+FEWEST_CALLS, MOST_CALLS = 4, 1000  # `pooled` needs 3 degrees of freedom, and the runs all join the surrogate
 _RULE_OF_THREE = 3.0  # n runs with no surprise leave room for one in n / 3
-_FITTED_PER_INPUT, _MOST_FITTED = 16, 256  # of a sampling method's runs, for its surrogate
+_FITTED_PER_INPUT, _MOST_FITTED = 16, 256  # of a sampling method's runs, for a surrogate whose cost is cubic in them
+_LEAST_FACTOR = 1e-3  # keeps the log of a run's factor on the probability finite
 
 
-def verify(key: Array, result: Result, problem: Problem, calls: int = 20, *, output: Any = None) -> Result:
+def verify(key: Key, result: Result, problem: Problem, calls: int = 20, *, output: Any = None) -> Result:
     """The result, checked and corrected by fresh runs on its limit state.
 
     The runs are drawn by the inputs' density. One that exceeds its prediction by r estimates the probability as::
@@ -111,7 +113,7 @@ def _question_of(result: Result, output: Any) -> tuple[Any, Any]:
     return result.level, named[0] if named else output
 
 
-def _forecast(key: Array, result: Result, reader: Any) -> OnAPlane | OnASurrogate:
+def _forecast(key: Key, result: Result, reader: Any) -> OnAPlane | OnASurrogate:
     task, evidence = result._task, result._evidence
     if isinstance(evidence, TangentPlane) and task.system is None:
         return OnAPlane.of(task, evidence, result.details.get("unverified_estimate", result.estimate))
@@ -120,7 +122,7 @@ def _forecast(key: Array, result: Result, reader: Any) -> OnAPlane | OnASurrogat
 
 
 def _some_runs(result: Result, reader: Any) -> Runs:
-    """Half are those nearest to the limit state, and half are spread over the others."""
+    """Runs to fit a surrogate to: half are the nearest to the limit state, and half are spread over the others."""
     task, (x, y) = result._task, result._design
     values = task._signs * as_float(reader(Columns(result.outputs or (), y)) if reader else y)
     runs = runs_of(task, None, values, *[result._size] * 3)  # type: ignore[arg-type]
@@ -133,15 +135,15 @@ def _some_runs(result: Result, reader: Any) -> Runs:
     return runs_of(task, u, jnp.where(used, values[rows].T, jnp.nan).T, count, count, count)
 
 
-def _has_limit_state(expected: Expected) -> Array:
+def _has_limit_state(expected: Expected) -> Flag:
     offsets = expected.tail.offsets
     middle = offsets[len(offsets) // 2 - 1 : len(offsets) // 2 + 2]
     return jnp.isfinite(expected.margins).all() & jnp.isfinite(middle).all() & (middle[2] > middle[0])
 
 
 @compiled
-def _correction(expected: Expected, observed: Array) -> tuple[Correction, Array, Array]:
-    """Also whether the runs leave the probability unbounded below and above, and whether enough of them worked."""
+def _correction(expected: Expected, observed: Values) -> tuple[Correction, Array, Array]:
+    """The correction, whether the probability is unbounded below and above, and whether enough runs worked."""
     tail, counted = expected.tail, ~jnp.isnan(observed)
     residuals, count = jnp.where(counted, observed - expected.margins, 0), counted.sum()
     logs = tail.log_factor(residuals)
@@ -152,7 +154,7 @@ def _correction(expected: Expected, observed: Array) -> tuple[Correction, Array,
     # At a jump, or where runs fail, a run shows only its side. The band that they came from is one unit of log-odds.
     surprises = as_float(observed < 0) - (expected.margins < 0)
     factors = 1 + surprises * jnp.exp(tail.log_factor(-expected.margins))
-    by_count, spread = pooled(jnp.log(jnp.maximum(factors, 1e-3)), counted)
+    by_count, spread = pooled(jnp.log(jnp.maximum(factors, _LEAST_FACTOR)), counted)
     one_sided = jnp.stack([~jnp.any(observed < 0), ~jnp.any(observed >= 0)])
     on_a_band = jnp.any(expected.margins != 0)
     centre, half_width, unbounded = jax.tree.map(
@@ -165,7 +167,7 @@ def _correction(expected: Expected, observed: Array) -> tuple[Correction, Array,
 
 
 @compiled
-def _judged(result: Result, estimate: Array, interval: Array, unbounded: Array, is_known: Array) -> Result:
+def _judged(result: Result, estimate: Scalar, interval: Pair, unbounded: Array, is_known: Flag) -> Result:
     task, details = result._task, result.details
     old = details.get("unverified_estimate", result.estimate), details.get("unverified_interval", result.interval)
     if task.is_quantile:
@@ -184,7 +186,7 @@ def _judged(result: Result, estimate: Array, interval: Array, unbounded: Array, 
     return replace(result, estimate=estimate, interval=interval, status=status, details=details)
 
 
-def _with_runs(result: Result, fresh: Result, u: Array) -> Result:
+def _with_runs(result: Result, fresh: Result, u: Points) -> Result:
     """The fresh runs join the design and the surrogate. A weighted sample has no place for them."""
 
     def extended(buffer: Array, rows: Array, fill: float = np.nan, axis: int = 0) -> Array:

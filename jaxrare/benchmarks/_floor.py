@@ -1,4 +1,4 @@
-"""A STAND-IN for Chen and Welch's floor, whose dimensions and stiffness measurements are not published."""
+"""An INVENTED substitute for Chen and Welch's floor, whose dimensions and stiffness measurements are not published."""
 
 import jax.numpy as jnp
 import numpy as np

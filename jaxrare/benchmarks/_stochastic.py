@@ -43,7 +43,7 @@ def pan_example(alpha: float = 0.05) -> Benchmark:
     return Benchmark(StochasticProblem(model, [dist.Normal(0.0, 1.0)], tail="upper"), threshold, alpha)
 
 
-_MOMENT_SHAPE = -0.1
+_MOMENT_SHAPE = -0.1  # negative, so that the load has an upper bound
 
 
 def _moment_law(wind: Any, xp: Any = jnp) -> tuple[Any, Any]:
@@ -52,7 +52,7 @@ def _moment_law(wind: Any, xp: Any = jnp) -> tuple[Any, Any]:
 
 
 def wind_turbine(alpha: float = 1e-3) -> Benchmark:
-    """A STAND-IN for an aeroelastic code: an invented GEV law for a blade's largest flapwise moment in ten minutes.
+    """A substitute for an aeroelastic code: an INVENTED GEV law for a blade's largest flapwise moment in ten minutes.
 
     The wind is that of Pan, Ko and Byon. The loads are of a realistic size, but describe no real turbine.
     """

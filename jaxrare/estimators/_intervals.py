@@ -7,23 +7,26 @@ import jax.numpy as jnp
 from jax import Array, lax
 from scipy import special
 
+from jaxrare._core.shapes import Flag, Key, Pair, Scalar, Values
+
 METHODS = "sectioning-batching", "batching", "sectioning", "theoretical", "bootstrap", "jackknife"
+_SLACK = 1 + 1e-12  # a running sum that equals the level must not pass it by rounding
 
 
 @partial(jax.jit, static_argnames=("method", "level", "batches", "resamples"))
 def lower_quantile_interval(
-    key: Array,
-    values: Array,
-    weights: Array,
-    alpha: Array,
-    ceiling: Array,
+    key: Key,
+    values: Values,
+    weights: Values,
+    alpha: Scalar,
+    ceiling: Scalar,
     *,
     method: str,
     level: float,
     batches: int,
     resamples: int = 100,
     bandwidth: float = 0.1,
-) -> tuple[Array, Array, Array, Array]:
+) -> tuple[Scalar, Pair, Flag, Flag]:
     """The paper's section III, mirrored to the lower tail, in which its floor y_0 is a ``ceiling``.
 
     Returns:
@@ -34,10 +37,10 @@ def lower_quantile_interval(
     values, weights = lax.sort((values, weights), num_keys=2)
     padded = jnp.minimum(jnp.append(values, jnp.inf), ceiling)
 
-    def quantile(masses: Array, alpha: Array = alpha) -> tuple[Array, Array]:
+    def quantile(masses: Values, alpha: Scalar = alpha) -> tuple[Scalar, Flag]:
         """Eq. 7, and whether the level lies within what these masses resolve."""
         running = jnp.cumsum(masses)
-        below = running <= alpha * (1 + 1e-12)
+        below = running <= alpha * _SLACK
         found = padded[below.sum()]
         return found, jnp.any(below & (running > 0)) & jnp.isfinite(found)
 
@@ -49,7 +52,7 @@ def lower_quantile_interval(
         half_width = z * slope * jnp.std(jnp.where(values < overall, weights, 0), ddof=1) / size**0.5
     elif method == "bootstrap":
 
-        def resampled(key: Array) -> Array:
+        def resampled(key: Key) -> Array:
             counts = jnp.zeros(size).at[jax.random.randint(key, (size,), 0, size)].add(1)
             return quantile(counts * weights / size)[0]
 
@@ -58,7 +61,7 @@ def lower_quantile_interval(
         return overall, bounds, overall >= ceiling, ~reached
     elif method == "jackknife":
         # Leaving a point out lowers the running sum from that point on, so one search serves each.
-        running, target = jnp.cumsum(weights), alpha * (size - 1) * (1 + 1e-12)
+        running, target = jnp.cumsum(weights), alpha * (size - 1) * _SLACK
         unaffected = jnp.searchsorted(running, target, side="right")
         rank = jnp.where(
             unaffected < jnp.arange(size),

@@ -8,18 +8,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrare._core.numerics import Z95, as_float, ratio
+from jaxrare._core.shapes import Count, Flag, Mask, Pair, Scalar, Values
+
+_MOST_CONCENTRATION = 0.9  # keeps the error finite when one family holds the whole event
 
 
 class Probability(NamedTuple):
-    estimate: Array
-    cov: Array
+    estimate: Scalar
+    cov: Scalar
     """The coefficient of variation: standard error over estimate. Infinite if the estimate is 0."""
-    interval: Array
+    interval: Pair
     """95%. A score interval, which stays positive and holds with few points in the event."""
 
 
 @jax.jit
-def probability(event: Array, log_weights: Array) -> Probability:
+def probability(event: Mask, log_weights: Values) -> Probability:
     """The mean of 1{event} * weight, with its coefficient of variation.
 
     An event likelier than 1/2 is estimated through its complement, so a certain one is exactly 1.
@@ -41,13 +44,13 @@ def probability(event: Array, log_weights: Array) -> Probability:
     return _with_interval(mass, second_moment, likely, size)
 
 
-def counted_probability(hits: Array, size: int) -> Probability:
+def counted_probability(hits: Count, size: int) -> Probability:
     """`probability` for plain Monte Carlo, from the number of its ``size`` runs that were in the event."""
     rarer = as_float(jnp.minimum(hits, size - hits))
     return _with_interval(rarer / size, ratio(rarer > 0, rarer / size), hits > size / 2, size)
 
 
-def _with_interval(mass: Array, second_moment: Array, likely: Array, size: int) -> Probability:
+def _with_interval(mass: Scalar, second_moment: Scalar, likely: Flag, size: int) -> Probability:
     """From the mass of the event, or if that is ``likely`` of its complement, and its relative second moment."""
     cov = jnp.sqrt(jnp.maximum(second_moment - 1, 0) / max(size - 1, 1))
     factors = jnp.exp(2 * jnp.arcsinh(Z95 * cov / 2) * jnp.array([-1, 1]))
@@ -57,7 +60,7 @@ def _with_interval(mass: Array, second_moment: Array, likely: Array, size: int) 
     return Probability(estimate, cov, jnp.where(likely, 1 - bounds[::-1], bounds))
 
 
-def clustered_probability(event: Array, log_weights: Array, families: Array) -> Probability:
+def clustered_probability(event: Mask, log_weights: Values, families: Array) -> Probability:
     """`probability` for points in independent families, numbered from 0, that carry equal mass at the start.
 
     In subset simulation a family is all that descends from one first-level point (Chan and Lai,
@@ -67,7 +70,7 @@ def clustered_probability(event: Array, log_weights: Array, families: Array) -> 
     inside = jnp.where(event, weights, 0)
     estimate = inside.sum() / weights.sum()
     shares = jnp.zeros_like(weights).at[families].add(ratio(inside, inside.sum()))
-    concentration = jnp.minimum(shares @ shares, 0.9)
+    concentration = jnp.minimum(shares @ shares, _MOST_CONCENTRATION)
     cov = jnp.sqrt(jnp.maximum(concentration - 1 / (families.max() + 1), 0) / (1 - concentration))
     cov = jnp.where(estimate < 1, cov, 0)
     # Few families make the error itself uncertain: the first term of Student's t over the normal.

@@ -13,13 +13,15 @@ from jax.typing import ArrayLike
 
 from jaxrare._core.no_derivative import refusing_derivative
 from jaxrare._core.numerics import as_float, epsilon, ratio
+from jaxrare._core.shapes import Scalar, Values
 
-_WINDOW = 0.5  # a derivative is read from a band that reaches this far in log odds on either side
+_WINDOW = 0.5  # a derivative is estimated from a band that reaches this far in log odds on either side
 _BAND = 200  # a small sample's band is widened to hold about so many values
+_LARGE = 2**18  # a larger sample takes 16 bits a pass: half the passes then outweigh the longer histograms
 
 
 @partial(jax.jit, static_argnames="interpolate")
-def quantile(values: Array, log_weights: Array, alpha: ArrayLike, *, interpolate: bool = True) -> Array:
+def quantile(values: Values, log_weights: Values, alpha: ArrayLike, *, interpolate: bool = True) -> Scalar:
     """The lower alpha-quantile of an importance sample: QeAK-MCS's Eq. 26.
 
     With the values sorted and c the running sum of weight / n, it interpolates between the two
@@ -41,7 +43,7 @@ def quantile(values: Array, log_weights: Array, alpha: ArrayLike, *, interpolate
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _quantile(interpolate: bool, values: Array, weights: Array, alpha: Array) -> Array:
+def _quantile(interpolate: bool, values: Values, weights: Values, alpha: Scalar) -> Scalar:
     upper, mass_below = _first_value_past(values, weights, alpha)
     result = upper
     if interpolate:
@@ -67,7 +69,7 @@ def _(interpolate: bool, primals: tuple[Array, ...], tangents: tuple[Any, ...]) 
     change = jnp.zeros_like(found) if of_alpha is None else sparsity * of_alpha
     if of_weights is not None:
         change -= sparsity * jnp.sum(jnp.where(values < found, of_weights, 0))
-    if of_values is not None:  # a straight line through the band's slopes, read at the quantile
+    if of_values is not None:  # a straight line through the band's slopes, taken at the quantile
         is_near = (low <= values) & (values <= high) & jnp.isfinite(values)
         shares, offsets = jax.nn.softmax(jnp.log(weights), where=is_near), jnp.where(is_near, values - found, 0)
         offsets = ratio(offsets, jnp.abs(offsets).max())
@@ -77,7 +79,7 @@ def _(interpolate: bool, primals: tuple[Array, ...], tangents: tuple[Any, ...]) 
     return found, change * jnp.where(jnp.isfinite(found), 1, jnp.nan)
 
 
-def _first_value_past(values: Array, weights: Array, alpha: Array) -> tuple[Array, Array]:
+def _first_value_past(values: Values, weights: Values, alpha: Scalar) -> tuple[Array, Array]:
     """The least value at which the running weight exceeds alpha, and the weight of all smaller values.
 
     A radix selection: a histogram of the floats' leading digits picks a bin, then one of the next
@@ -85,7 +87,7 @@ def _first_value_past(values: Array, weights: Array, alpha: Array) -> tuple[Arra
     """
     width = 8 * values.dtype.itemsize
     unsigned = jnp.uint64 if width == 64 else jnp.uint32
-    digits = 16 if len(values) > 2**18 else 8
+    digits = 16 if len(values) > _LARGE else 8
     top = jnp.array(1 << (width - 1), unsigned)
     bits = lax.bitcast_convert_type(jnp.where(values == 0, 0, values), unsigned)
     keys = jnp.where(bits >= top, ~bits, bits | top)  # integers in the floats' order

@@ -18,8 +18,9 @@ from jaxrare._core.program import Program
 from jaxrare.inputs._copulas import COPULAS
 from jaxrare.inputs._marginal import members
 
-_ON_A_BOUND = 8.3  # where a uniform variable rounds to its bound
-_IN_TURN = 16
+_ON_A_BOUND = 8.3  # the normal score at which a uniform variable rounds to its bound
+_IN_TURN = 16  # up to so many inputs are mapped one by one, since XLA vectorises only a long last axis
+_FIELD_MISFIT = 0.05  # in a normal score: what the rounding of a field's values may explain
 
 Indices = tuple[int, ...]
 
@@ -35,7 +36,7 @@ def each(fn: Callable[[Any, Array], Array], stack: Any, values: Array) -> Array:
     if members(stack) == 1:
         only = jax.tree.map(lambda leaf: leaf[0], stack)
         return fn(only, values[0])[None] if len(values) == 1 else jax.vmap(lambda value: fn(only, value))(values)
-    if len(values) <= _IN_TURN:  # so that the points lie along the axis that XLA vectorises
+    if len(values) <= _IN_TURN:
         return lax.map(lambda pair: fn(*pair), (stack, values))
     return jax.vmap(fn)(stack, values)
 
@@ -73,11 +74,11 @@ class Expansion(Module):
         return self.modes @ z
 
     def gathered(self, scores: Array) -> Array:
-        """By least squares. NaN for values that the terms cannot give, even rounded."""
+        """The inverse of `spread_out`, by least squares. NaN for scores that a field's terms cannot give."""
         if self.points is None:
             return jax.scipy.linalg.solve_triangular(self.modes, scores, lower=True)
         z = scores @ self.modes / jnp.sum(self.modes**2, axis=0)  # a field's modes are orthogonal
-        return jnp.where(jnp.abs(self.modes @ z - scores).max() < 0.05, z, jnp.nan)
+        return jnp.where(jnp.abs(self.modes @ z - scores).max() < _FIELD_MISFIT, z, jnp.nan)
 
 
 class Constants(Module):

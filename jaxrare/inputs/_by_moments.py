@@ -20,6 +20,8 @@ from jaxrare.inputs._distributions import GEV
 
 Optional = ArrayLike | None
 
+_NEWTON_STEPS = 12  # a fixed number, so that the shape can be differentiated
+
 
 def _positive(name: str, value: ArrayLike, rule: str = "be positive") -> Array:
     """Raises on a concrete value that is not positive, and turns a traced one into NaN."""
@@ -47,7 +49,10 @@ def _excess(mean: Any, loc: Any) -> Array:
 
 
 def shifted(law: Any, loc: Any, scale: Any = 1) -> Any:
-    """loc + scale * law. A float always counts, so that a sweep compiles once and the result has a slope in it."""
+    """loc + scale * law. Only the integers 0 and 1 skip the transform.
+
+    The floats 0.0 and 1.0 do not, so that a sweep through them compiles once and the result has derivatives in them.
+    """
     if type(loc) is type(scale) is int and (loc, scale) == (0, 1):
         return law
     return dist.TransformedDistribution(law, AffineTransform(as_float(loc), as_float(scale)))
@@ -179,7 +184,7 @@ def _root(variation: Array, power_at: Callable[[Array], Array], start: Array) ->
     def newton(_: int, guess: Array) -> Array:
         return guess - jnp.divide(*jax.jvp(misfit, (guess,), (jnp.ones_like(guess),)))
 
-    return power_at(lax.fori_loop(0, 12, newton, start))
+    return power_at(lax.fori_loop(0, _NEWTON_STEPS, newton, start))
 
 
 @jax.jit

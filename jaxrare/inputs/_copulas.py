@@ -19,9 +19,11 @@ from jaxrare.problem._problem import Copula
 
 Among = Sequence[str | int] | None
 
+_NEWTON_STEPS = 10  # a fixed number, so that the map can be differentiated
+
 
 class _Copula(Copula):
-    """A pytree of its ``_parameters``. Its maps take what `_prepare` makes of them."""
+    """A pytree of its ``_parameters``. `_join` maps u to z and `_part` maps back, with the arrays from `_prepare`."""
 
     _parameters: ClassVar[tuple[str, ...]]
     among: tuple[str | int, ...] | None
@@ -204,7 +206,7 @@ class GumbelCopula(_Copula):
 
     @staticmethod
     def _hazard(growth: Array, log_sum: Array, power: Array, row: Array, m: Array) -> Array:
-        """-log of an input's conditional cdf, where it makes the log of s = sum (-log v_i)^theta grow so much."""
+        """-log of an input's conditional cdf, if the input adds ``growth`` to log s, for s = sum (-log v_i)^theta."""
         j, used = jnp.arange(len(row)), row > 0
         logs = jax.nn.log_softmax(jnp.where(used, jnp.log(jnp.where(used, row, 1)) + power * j * log_sum, -jnp.inf))
         rises = power * j * growth
@@ -219,11 +221,11 @@ class GumbelCopula(_Copula):
 
             def newton(_: int, growth: Array) -> Array:
                 value, slope = jax.value_and_grad(cls._hazard)(growth, log_sum, power, row, m)
-                return jnp.maximum(growth - (value - hazard) / slope, growth / 1000)
+                return jnp.maximum(growth - (value - hazard) / slope, growth / 1000)  # it must stay positive
 
             # Each of the two bounds the root from above.
             bounds = jax.nn.softplus(jnp.log(hazard) - power * log_sum) / power, hazard / (m * (1 - power) + 1e-9)
-            growth = lax.fori_loop(0, 10, newton, jnp.minimum(*bounds))
+            growth = lax.fori_loop(0, _NEWTON_STEPS, newton, jnp.minimum(*bounds))
             return log_sum + growth, jnp.exp(power * (log_sum + _log_expm1(growth)))
 
         hazards = hazard_at(-u)
@@ -234,10 +236,9 @@ class GumbelCopula(_Copula):
     def _part(cls, z: Array, power: Array, rows: Array) -> Array:
         logs = jnp.log(hazard_at(-z)) / power
         sums = lax.cumlogsumexp(logs[:-1])
-        each = jax.vmap(cls._hazard, (0, 0, None, 0, 0))
-        return jnp.append(
-            z[0], _score(each(jax.nn.softplus(logs[1:] - sums), sums, power, rows, jnp.arange(1, len(z))))
-        )
+        growths = jax.nn.softplus(logs[1:] - sums)
+        hazards = jax.vmap(cls._hazard, (0, 0, None, 0, 0))(growths, sums, power, rows, jnp.arange(1, len(z)))
+        return jnp.append(z[0], _score(hazards))
 
 
 COPULAS: dict[str, Any] = {"Student": StudentCopula, "Clayton": ClaytonCopula, "Gumbel": GumbelCopula}

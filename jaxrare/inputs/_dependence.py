@@ -1,4 +1,4 @@
-"""From a correlation matrix and copulas to the map's first step, checked on the way."""
+"""Check a correlation matrix and copulas, and add them to the map of independent inputs."""
 
 from dataclasses import replace
 from typing import Any
@@ -47,7 +47,7 @@ def with_dependence(inputs: InputMap, layout: Layout, pearson: Any, copulas: tup
 
 
 def _members(inputs: InputMap, layout: Layout, axis_of: dict[int, int], among: Any, matrix: Any) -> tuple[Any, Any]:
-    """The random columns that a copula joins, and their matrix. It may have rows for constants, which mean nothing."""
+    """The random columns that a copula joins, and their matrix. Any rows for constants are dropped."""
     constant = set(inputs._constants.columns if inputs._constants else ())
     columns = sorted(axis_of.keys() | constant)
     if among is not None:

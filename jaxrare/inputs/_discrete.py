@@ -9,17 +9,21 @@ from jax import Array
 from jaxrare._core.compilation import compiled
 from jaxrare._core.no_derivative import with_nan_derivative
 from jaxrare._core.numerics import as_float, epsilon, is_traced, normal_from_tails, normal_tails
+from jaxrare._core.shapes import Scalar, Values
 
-_TRACED_WINDOW, _MOST_VALUES, _CLOSE_PROBES = 2048, 2**20, 2**17
+_TRACED_WINDOW = 2048  # values. With traced parameters the window cannot grow, so it starts wide
+_MOST_VALUES = 2**20  # bounds the memory of one law
+_CLOSE_PROBES = 2**17  # bounds the work of looking for missing mass value by value
+_MOST_LOST = 1e-4  # a law that lacks more of its mass than this is refused
 _NEGLIGIBLE = 1e-36  # a mass 12.5 standard deviations out
 _FAINT = 1e-30  # the least mass that shows a mode
 
 
-def to_physical(u: Array, data: Array, edges: Array) -> Array:
+def to_physical(u: Scalar, data: Values, edges: Array) -> Scalar:
     return data[jnp.clip(jnp.searchsorted(edges, u, side="right") - 1, 0, len(data) - 1)]
 
 
-def to_standard(x: Array, data: Array, edges: Array) -> Array:
+def to_standard(x: Scalar, data: Values, edges: Array) -> Scalar:
     """The median of the step of x, and NaN if the law never takes that value."""
     step = jnp.searchsorted((data[1:] + data[:-1]) / 2, x)
     ends = jnp.stack([edges[step], edges[step + 1]])
@@ -29,7 +33,7 @@ def to_standard(x: Array, data: Array, edges: Array) -> Array:
 
 
 @compiled
-def edges_of(masses: Array, outside: Any = (0.0, 0.0)) -> Array:
+def edges_of(masses: Values, outside: Any = (0.0, 0.0)) -> Array:
     """``outside`` are the masses below and above the values. NaN unless all sum to 1."""
     below = outside[0] + jnp.append(0, jnp.cumsum(masses))
     above = outside[1] + jnp.append(jnp.cumsum(masses[::-1])[::-1], 0)
@@ -39,7 +43,7 @@ def edges_of(masses: Array, outside: Any = (0.0, 0.0)) -> Array:
     return with_nan_derivative(jnp.where(is_law, normal_from_tails(below / total, above / total), jnp.nan))
 
 
-def masses_of(edges: Array) -> Array:
+def masses_of(edges: Array) -> Values:
     below, above = normal_tails(edges)
     return jnp.where(edges[:-1] > 0, -jnp.diff(above), jnp.diff(below))
 
@@ -50,7 +54,7 @@ def on_integers(
     """The values and edges of a law on the integers from low to high, in a window about its centre.
 
     If the parameters are known and not traced, the window grows until its ends are negligible, and modes beyond it are
-    looked for. Each value costs ``mass`` the work of so many ``elements``.
+    looked for. ``mass`` computes all the ``elements`` of an array of laws at once, so with more there are fewer probes.
     """
     size = 32 if is_known else _TRACED_WINDOW
     if is_whole := not is_traced((low, high)) and 0 <= high - low < _TRACED_WINDOW:
@@ -70,7 +74,7 @@ def on_integers(
         probes = jnp.clip(as_float(_ladder(0)), low, high)
         seen = jnp.max(mass(probes), where=(probes < values[0]) | (values[-1] < probes), initial=0)
     outside = _with_lost_mass(outside, values, masses, low, high, seen)
-    if is_known and outside.max() > 1e-4:
+    if is_known and outside.max() > _MOST_LOST:
         raise ValueError(
             f"{label} has a mass of only {1 - outside.sum():.6g} on the {_MOST_VALUES} values that were tried. "
             "If it takes more, use a continuous distribution, and round it"
@@ -79,10 +83,10 @@ def on_integers(
 
 
 @compiled
-def _with_lost_mass(outside: Array, values: Array, masses: Array, low: Any, high: Any, seen: Any) -> Array:
-    """Mass that the values lack counts as a tail that was cut off, so a study that it matters to says so.
+def _with_lost_mass(outside: Array, values: Values, masses: Values, low: Any, high: Any, seen: Any) -> Array:
+    """``outside`` plus any mass that the values lack, so that a study which needs that mass gets a status.
 
-    A little may be rounding, unless a greater mass than expected was ``seen`` beyond them.
+    A small deficit is taken for rounding, unless a probe beyond the values has ``seen`` more mass than ``outside``.
     """
     lost, largest = 1 - masses.sum() - outside.sum(), jnp.where(jnp.isfinite(high), high, jnp.abs(values).max())
     is_lost = (lost > 1e-5 + 10 * _rounding(largest)) | (seen > outside.sum() + _FAINT)  # JAX's betaln has 6 digits
@@ -95,12 +99,12 @@ def _rounding(value: Any) -> Any:
 
 
 def _ladder(close: int) -> np.ndarray:
-    """From 0, one by one for ``close`` values, and ever wider apart up to the largest that an integer holds."""
+    """Probes: each integer from 0 to ``close``, and a geometric sequence up to the largest exact integer."""
     return np.append(np.arange(close + 1), np.geomspace(1, min(2**30, 1 / epsilon()), 2047 + close).round())
 
 
 def _with_far_modes(mass: Any, low: float, high: float, values: np.ndarray, masses: np.ndarray, close: int) -> Any:
-    """Probes go out from 0 and from the window. The values about each that shows some mass are added."""
+    """Probe outwards from 0 and from the window's ends, and add the values around each probe that has mass."""
 
     def beyond(tried: np.ndarray) -> np.ndarray:
         is_new, found = (tried < values[0]) | (values[-1] < tried), np.zeros(len(tried))

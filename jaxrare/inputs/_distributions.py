@@ -19,6 +19,8 @@ from jaxrare._core.settings import require_count
 from jaxrare.inputs._discrete import edges_of
 from jaxrare.inputs._families import FAMILIES
 
+_FEWEST_IN_TAIL = 5  # measurements, for a fit of up to three parameters
+
 _gradient = cache(jax.grad)
 
 
@@ -160,7 +162,7 @@ def weibull_tail(data: ArrayLike, *, tail_share: float = 0.1, parameters: int = 
     """
     values = np.asarray(_sorted_data(data), float)
     count = round(tail_share * len(values))
-    if not (count >= 5 and count < len(values) and values[0] < values[count - 1]):
+    if not (count >= _FEWEST_IN_TAIL and count < len(values) and values[0] < values[count - 1]):
         raise ValueError(
             f"a tail_share of {tail_share} leaves {count} of {len(values)} measurements to fit; it takes 5 that differ"
         )

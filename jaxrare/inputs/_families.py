@@ -12,16 +12,17 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from jaxrare._core.numerics import is_single_precision, normal_from_tails, normal_limit, normal_tails
+from jaxrare._core.shapes import Flag, Scalar, Values
 from jaxrare.inputs import _discrete, _table, _truncated_normal
 from jaxrare.inputs._hazard import cut_hazard_at, from_cut_hazard, from_hazard, hazard_at
 from jaxrare.inputs._log_concave import LogConcave
 
 
-def _positive(*values: Array) -> Array:
+def _positive(*values: Array) -> Flag:
     return jnp.all(jnp.array([(value > 0) & jnp.isfinite(value) for value in values]))
 
 
-def _located(loc: Array, scale: Array, shape: Array | float = 0.0) -> Array:
+def _located(loc: Scalar, scale: Scalar, shape: Array | float = 0.0) -> Flag:
     return jnp.isfinite(loc + shape) & _positive(scale)
 
 
@@ -34,9 +35,9 @@ class Family(NamedTuple):
     rule: str = "loc must be finite and scale positive"
     is_valid: Callable[..., Array] = _located
     latent: Callable[..., LogConcave] | None = None
-    """If given, the two maps lead from and to this law's variable z in place of u."""
+    """If given, the two maps take and return this log-concave variable z, in place of u."""
     reach: Callable[..., Array] | None = None
-    """How far into its shorter tail the map is right, in u, if not all the way."""
+    """The largest |u| up to which the map is accurate in both tails, if there is such a limit."""
 
     @property
     def has_steps(self) -> bool:
@@ -44,12 +45,12 @@ class Family(NamedTuple):
         return self.parameters[0] == "data"
 
 
-def _uniform(u: Array, low: Array, high: Array) -> Array:
+def _uniform(u: Scalar, low: Scalar, high: Scalar) -> Scalar:
     below, above = normal_tails(u)
     return jnp.where(u > 0, high - (high - low) * above, low + (high - low) * below)
 
 
-def _from_uniform(x: Array, low: Array, high: Array) -> Array:
+def _from_uniform(x: Scalar, low: Scalar, high: Scalar) -> Scalar:
     return normal_from_tails((x - low) / (high - low), (high - x) / (high - low))
 
 
@@ -59,7 +60,7 @@ def _over_shape(fn: Callable[[Array], Array], bend: float, shape: Array, value: 
     return jnp.where(flat, value + bend * shape * value**2, fn(shape * value) / jnp.where(flat, 1, shape))
 
 
-def _gev(u: Array, loc: Array, scale: Array, shape: Array) -> Array:
+def _gev(u: Scalar, loc: Scalar, scale: Scalar, shape: Array) -> Scalar:
     return loc + scale * _over_shape(jnp.expm1, 0.5, shape, -jnp.log(hazard_at(-u)))
 
 
@@ -68,22 +69,22 @@ def reduced_gev(score: Array, shape: Array) -> Array:
     return _over_shape(jnp.log1p, -0.5, shape, score)
 
 
-def _from_gev(x: Array, loc: Array, scale: Array, shape: Array) -> Array:
+def _from_gev(x: Scalar, loc: Scalar, scale: Scalar, shape: Array) -> Scalar:
     return -from_hazard(jnp.exp(-reduced_gev((x - loc) / scale, shape)))
 
 
-def _triangular(u: Array, low: Array, mode: Array, high: Array) -> Array:
+def _triangular(u: Scalar, low: Scalar, mode: Scalar, high: Scalar) -> Scalar:
     below, above = normal_tails(u)
     width = high - low
     rising = jnp.where(u > 0, above * width > high - mode, below * width < mode - low)
     side, mass, rest = jnp.where(rising, *jnp.array([[mode - low, below, above], [high - mode, above, below]]))
     distance = jnp.sqrt(mass * width * side)
-    remainder = width * (width - side + rest * side) / (width + distance)  # width - distance, uncancelled
+    remainder = width * (width - side + rest * side) / (width + distance)  # width - distance, without cancellation
     from_low, from_high = jnp.where(rising, distance, remainder), jnp.where(rising, remainder, distance)
     return jnp.where(u > 0, high - from_high, low + from_low)
 
 
-def _from_triangular(x: Array, low: Array, mode: Array, high: Array) -> Array:
+def _from_triangular(x: Scalar, low: Scalar, mode: Scalar, high: Scalar) -> Scalar:
     rising = (x < mode) | (mode == high)
     near, far, side, other = jnp.where(
         rising,
@@ -94,33 +95,33 @@ def _from_triangular(x: Array, low: Array, mode: Array, high: Array) -> Array:
     return jnp.where((x < low) | (x > high), jnp.nan, jnp.where(rising, u, -u))
 
 
-def _rayleigh_hazard(scale: Array, start: Array, end: Array) -> Array:
+def _rayleigh_hazard(scale: Scalar, start: Scalar, end: Scalar) -> Scalar:
     end = jnp.minimum(end, start + normal_limit() * scale)
     return (end - start) * (end + start) / (2 * scale**2)
 
 
-def _truncated_rayleigh(u: Array, scale: Array, low: Array, high: Array) -> Array:
+def _truncated_rayleigh(u: Scalar, scale: Scalar, low: Scalar, high: Scalar) -> Scalar:
     hazard = cut_hazard_at(u, _rayleigh_hazard(scale, low, high))
     return jnp.minimum(jnp.sqrt(low**2 + 2 * scale**2 * hazard), high)
 
 
-def _from_truncated_rayleigh(x: Array, scale: Array, low: Array, high: Array) -> Array:
+def _from_truncated_rayleigh(x: Scalar, scale: Scalar, low: Scalar, high: Scalar) -> Scalar:
     hazard = _rayleigh_hazard(scale, low, jnp.where(x < 0, jnp.nan, x))
     return from_cut_hazard(hazard, _rayleigh_hazard(scale, x, high))
 
 
-def _measurement(data: Array, share: Array) -> Array:
+def _measurement(data: Values, share: Scalar) -> Scalar:
     return data[jnp.clip(share * len(data), 0, len(data) - 1).astype(jnp.int32)]
 
 
-def _share_below(data: Array, x: Array) -> Array:
-    """The middle of the step of the nearest measurement, and NaN beyond them all."""
+def _share_below(data: Values, x: Scalar) -> Scalar:
+    """The empirical cdf at the middle of its jump at the nearest measurement. NaN outside the data's range."""
     nearest = data[jnp.argmin(jnp.abs(data - x))]
     share = jnp.mean((data < nearest) + (data == nearest) / 2, dtype=data.dtype)
     return jnp.where((data[0] <= x) & (x <= data[-1]), share, jnp.nan)
 
 
-def _weibull_tail(u: Array, data: Array, share: Array, loc: Array, scale: Array, power: Array) -> Array:
+def _weibull_tail(u: Scalar, data: Values, share: Scalar, loc: Scalar, scale: Scalar, power: Scalar) -> Scalar:
     below = normal_tails(u)[0]
     mass = jnp.minimum(below / share, 1) * -jnp.expm1(-(((data[0] - loc) / scale) ** power))
     return jnp.where(
@@ -130,22 +131,22 @@ def _weibull_tail(u: Array, data: Array, share: Array, loc: Array, scale: Array,
     )
 
 
-def _from_weibull_tail(x: Array, data: Array, share: Array, loc: Array, scale: Array, power: Array) -> Array:
+def _from_weibull_tail(x: Scalar, data: Values, share: Scalar, loc: Scalar, scale: Scalar, power: Scalar) -> Scalar:
     masses = jnp.expm1(-jnp.exp(power * jnp.log((jnp.array([x, data[0]]) - loc) / scale)))
     return ndtri(jnp.where(x < data[0], share * masses[0] / masses[1], share + (1 - share) * _share_below(data, x)))
 
 
-def _log_gamma(concentration: Array, _rate: Array) -> LogConcave:
+def _log_gamma(concentration: Scalar, _rate: Scalar) -> LogConcave:
     mode = jnp.log(concentration)
     ceiling = 40 if is_single_precision() else 300  # no overflow, so no NaN gradient, far out
     return LogConcave(lambda z: concentration * (z - mode - jnp.expm1(jnp.minimum(z - mode, ceiling))), mode)
 
 
-def _logit_beta(a: Array, b: Array) -> LogConcave:
+def _logit_beta(a: Scalar, b: Scalar) -> LogConcave:
     return LogConcave(lambda z: -a * jax.nn.softplus(-z) - b * jax.nn.softplus(z), jnp.log(a / b))
 
 
-def _arcsinh_student(df: Array, _loc: Array, _scale: Array) -> LogConcave:
+def _arcsinh_student(df: Scalar, _loc: Scalar, _scale: Scalar) -> LogConcave:
     return LogConcave(lambda z: -df * jnp.logaddexp(z, -z), jnp.zeros_like(df))
 
 

@@ -15,7 +15,9 @@ from jaxrare._core.settings import require_count
 from jaxrare.inputs._recognise import namespace, numbers
 from jaxrare.problem._problem import Field, checked_law
 
-_MOST_POINTS = 10_000
+_MOST_POINTS = 10_000  # the eigendecomposition is dense: n^2 in memory and n^3 in time
+_SAME_EIGENVALUE = 1e-6  # the relative gap below which two count as one, since their eigenvectors are ill-conditioned
+_SLIGHT_LOSS, _UNEVEN = 0.02, 10  # of the variance: a point may lose this share, or this multiple of the mean loss
 
 
 @jax.tree_util.register_pytree_node_class
@@ -83,12 +85,12 @@ class RandomField(Field):
 
     @property
     def terms(self) -> int:
-        """The standard normals that the field takes."""
+        """The number of standard normals that the field takes."""
         return self.modes.shape[-1]
 
     @property
     def share(self) -> Any:
-        """Of the variance of z, what the terms hold at the point where that is least."""
+        """The share of the variance of z that the terms hold, at the point where it is least."""
         return (self.modes**2).sum(axis=-1).min(axis=-1)
 
     def __repr__(self) -> str:
@@ -111,7 +113,7 @@ def _leading_modes(correlation: Any, share: float, terms: int | None) -> Any:
     correlation = correlation.astype(float) if xp is np else correlation
     values, vectors = (part[..., ::-1] for part in xp.linalg.eigh(correlation))
     rounding = epsilon() + 100 * np.finfo(values.dtype).eps
-    is_first = xp.append(True, -xp.diff(values) > 1e-6 * values[1:] + rounding * values[0])  # of equal eigenvalues
+    is_first = xp.append(True, -xp.diff(values) > _SAME_EIGENVALUE * values[1:] + rounding * values[0])  # of equal ones
     if xp is np:
         if values[-1] < -(epsilon() ** 0.5) * values[0]:
             raise ValueError(
@@ -148,7 +150,7 @@ def _canonical(vectors: Any, is_first: Any, terms: Any) -> Any:
 def _warn_if_uneven(modes: np.ndarray) -> None:
     """The leading terms describe where the points are dense, and may say little of the rest."""
     lost = 1 - (modes**2).sum(axis=1)
-    if lost.max() > max(0.02, 10 * lost.mean()):
+    if lost.max() > max(_SLIGHT_LOSS, _UNEVEN * lost.mean()):
         warnings.warn(
             f"The field's {modes.shape[1]} terms keep only {1 - lost.max():.0%} of its variance at point "
             f"{lost.argmax()}, so extremes there come out too rare. Give more terms, or a share",

@@ -35,17 +35,17 @@ class InputMap(Module):
     _constants: Constants | None = None
     _dependents: tuple[Dependent, ...] = ()
     _cholesky: Array | None = None
-    """Of the Gaussian copula, over all the axes."""
+    """The Cholesky factor of the Gaussian copula, over all the axes."""
     _copulas: tuple[Joined, ...] = ()
 
     @property
     def dimension(self) -> int:
-        """Of standard space."""
+        """The number of axes of standard space."""
         return sum(len(block.axes) for block in self._blocks) + len(self._dependents)
 
     @property
     def size(self) -> int:
-        """The physical values in a point. It exceeds ``dimension`` if there are constants or fields."""
+        """The number of physical values in a point. It exceeds ``dimension`` if there are constants or fields."""
         return sum(len(block.columns) for block in (*self._blocks, self._constants) if block) + len(self._dependents)
 
     @compiled
@@ -84,7 +84,7 @@ class InputMap(Module):
         return z
 
     def _by_column(self, of_block: Callable[[Any], Array], of_constants: Any, fill: Any = 0.0) -> Array:
-        """The conditional inputs' columns hold ``fill``."""
+        """A vector over the columns, from each block's part. The conditional inputs' columns hold ``fill``."""
         parts = [(block.columns, of_block(block)) for block in self._blocks]
         parts += [(self._constants.columns, of_constants(self._constants))] if self._constants else []
         return _in_order(parts + [((item.column,), jnp.full(1, fill)) for item in self._dependents])
@@ -119,7 +119,7 @@ class InputMap(Module):
         return not (self._copulas or self._dependents or self._has_steps())
 
     def _marginals(self) -> list[Any]:
-        """For their kinds alone: the conditional ones hold no numbers."""
+        """Those of the blocks and then of the conditional inputs, which have a structure but no values."""
         trees = [item.program.code.output for item in self._dependents]
         given = [jax.tree.unflatten(tree, [None] * tree.num_leaves) for tree in trees]
         return [block.marginals for block in self._blocks] + given
@@ -138,7 +138,7 @@ class InputMap(Module):
         return next(item for item in self._dependents if item.column == column), 0
 
     def _axes_of(self, span: slice) -> tuple[int, ...]:
-        """Those of the input that has these columns."""
+        """The axes of the input that has these columns."""
         part, first = self._place(span.start)
         if isinstance(part, Scalars):
             return part.axes[first : first + span.stop - span.start]
@@ -179,7 +179,7 @@ class InputMap(Module):
         return replace(self, _cholesky=None, _copulas=())
 
     def _snapped(self, u: Array) -> Array:
-        """With each discrete input at the median of its step, so that one physical point has one place."""
+        """With each discrete input at the median of its step, so that equal physical points are equal in u."""
 
         def snap(marginal: Any, z: Array) -> Array:
             return score_of(marginal, marginal.to_physical(z)) if is_discrete(marginal) else z

@@ -13,9 +13,14 @@ from jax.scipy.special import ndtr
 from jaxrare._core.compilation import compiled
 from jaxrare._core.module import Module
 from jaxrare._core.numerics import as_float, epsilon, is_traced, normal_limit
+from jaxrare._core.shapes import Flag, Scalar
 from jaxrare.inputs import _truncated_normal
 from jaxrare.inputs._families import FAMILIES
 from jaxrare.inputs._log_concave import interpolate
+
+_TABLES = "knots", "frame"  # parameters that hold a table, and have no derivatives
+_HALVINGS = 64  # enough for all the digits of a float64
+_ICDF_STEP = 0.25  # in u: how finely the ends of an icdf's usable range are found
 
 
 class Marginal(Module):
@@ -34,11 +39,11 @@ class Marginal(Module):
     def rule(self) -> str:
         return f"{self.family}: {FAMILIES[self.family].rule}"
 
-    def is_valid(self) -> Array:
+    def is_valid(self) -> Flag:
         return FAMILIES[self.family].is_valid(*self.parameters)
 
-    def reach(self) -> Array:
-        """How far into its shorter tail the map is right, in u."""
+    def reach(self) -> Scalar:
+        """The largest |u| up to which the map is accurate in both tails."""
         reach = FAMILIES[self.family].reach
         return reach(*self.parameters) if reach else as_float(np.inf)
 
@@ -47,7 +52,7 @@ class Marginal(Module):
         latent = FAMILIES[self.family].latent
         return replace(self, table=latent(*self.parameters).tabulate()) if latent else self
 
-    def to_physical(self, u: Array) -> Array:
+    def to_physical(self, u: Scalar) -> Scalar:
         family = FAMILIES[self.family]
         if self.table is not None:
             u = interpolate(self.table, u)
@@ -55,7 +60,7 @@ class Marginal(Module):
             u = family.latent(*self.parameters).from_standard(u)
         return family.to_physical(u, *self.parameters)
 
-    def to_standard(self, x: Array) -> Array:
+    def to_standard(self, x: Scalar) -> Scalar:
         family = FAMILIES[self.family]
         u = family.to_standard(x, *self.parameters)
         return family.latent(*self.parameters).to_standard(u) if family.latent else u
@@ -73,21 +78,21 @@ class Shifted(Module):
     def rule(self) -> str:
         return f"{self.base.rule}, and it must be scaled by a finite factor other than 0"
 
-    def is_valid(self) -> Array:
+    def is_valid(self) -> Flag:
         shift, factor = self.parameters
         return self.base.is_valid() & jnp.isfinite(shift + factor) & (factor != 0)
 
-    def reach(self) -> Array:
+    def reach(self) -> Scalar:
         return self.base.reach()
 
     def prepared(self) -> "Shifted":
         return replace(self, base=self.base.prepared())
 
-    def to_physical(self, u: Array) -> Array:
+    def to_physical(self, u: Scalar) -> Scalar:
         shift, factor = self.parameters
         return shift + factor * self.base.to_physical(jnp.sign(factor) * u)
 
-    def to_standard(self, x: Array) -> Array:
+    def to_standard(self, x: Scalar) -> Scalar:
         shift, factor = self.parameters
         return jnp.sign(factor) * self.base.to_standard((x - shift) / factor)
 
@@ -118,15 +123,15 @@ class Truncated(Module):
         scores = jax.vmap(self.base.to_standard)(jnp.where(cuts, bounds, median))  # so that no gradient is NaN
         return as_float(0), as_float(1), *jnp.where(cuts, scores, jnp.where(bounds < median, -jnp.inf, jnp.inf))
 
-    def is_valid(self) -> Array:
+    def is_valid(self) -> Flag:
         *_, low, high = self._normal()
         valid = self.base.is_valid() & jnp.less_equal(*self.parameters) & (low < high)
         if has_steps(self.base):
             return valid
-        u = as_float([-1, 1])  # where the base's own map has ended, these do not come back
+        u = as_float([-1, 1])  # the round trip fails if the bounds lie beyond the base's reach
         return valid & (jnp.abs(jax.vmap(lambda u: self.to_standard(self.to_physical(u)))(u) - u) < 0.01).all()
 
-    def reach(self) -> Array:
+    def reach(self) -> Scalar:
         normal, ends = self._normal(), as_float([-1, 1]) * self.base.reach()
         u = jax.vmap(lambda end: _truncated_normal.to_standard(end, *normal))(ends)
         is_cut = (as_float([-1, 1]) * (jnp.stack(normal[2:]) - ends) <= 0) | jnp.isinf(ends)
@@ -136,14 +141,14 @@ class Truncated(Module):
         ready = Truncated(self.base.prepared(), self.parameters)
         return replace(ready, table=jnp.stack(ready._normal()[2:]))
 
-    def to_physical(self, u: Array) -> Array:
+    def to_physical(self, u: Scalar) -> Scalar:
         normal = self._normal()
         z = _truncated_normal.to_physical(u, *normal)
         if has_steps(self.base):  # on an edge, rounding could take the step outside
             z = jnp.clip(z, normal[2] + epsilon() ** 0.6, normal[3] - epsilon() ** 0.6)
         return jnp.clip(self.base.to_physical(z), *self.parameters)
 
-    def to_standard(self, x: Array) -> Array:
+    def to_standard(self, x: Scalar) -> Scalar:
         (lower, upper), normal = self.parameters, self._normal()
         u = _truncated_normal.to_standard(self.base.to_standard(x), *normal)
         if not has_steps(self.base):
@@ -151,7 +156,7 @@ class Truncated(Module):
         return jnp.where((lower <= x) & (x <= upper), u, jnp.nan)
 
 
-def _last_where(marginal: Any, test: Any, limits: Array | None = None) -> Array:
+def _last_where(marginal: Any, test: Any, limits: Array | None = None) -> Scalar:
     """The largest u whose value passes the test, by bisection."""
 
     def halve(_: int, bracket: Array) -> Array:
@@ -159,7 +164,7 @@ def _last_where(marginal: Any, test: Any, limits: Array | None = None) -> Array:
         return bracket.at[jnp.where(test(marginal.to_physical(middle)), 0, 1)].set(middle)
 
     bracket = as_float([-normal_limit(), normal_limit()]) if limits is None else limits
-    return lax.stop_gradient(lax.fori_loop(0, 64, halve, bracket).mean())
+    return lax.stop_gradient(lax.fori_loop(0, _HALVINGS, halve, bracket).mean())
 
 
 class IcdfMarginal(Module):
@@ -174,29 +179,29 @@ class IcdfMarginal(Module):
 
     @classmethod
     def of(cls, distribution: Any) -> "IcdfMarginal":
-        grid = np.arange(0, normal_limit(), 0.25)
+        grid = np.arange(0, normal_limit(), _ICDF_STEP)
         mass = ndtr(as_float([-grid, grid]))
         # Past the second bound the mass above u is too coarsely rounded to tell points apart.
         usable = jnp.isfinite(distribution.icdf(mass)) & (1 - mass > 2 * epsilon())
-        return cls(distribution, as_float([-0.25, 0.25]) * (jnp.cumprod(usable, axis=1).sum(axis=1) - 1))
+        return cls(distribution, as_float([-_ICDF_STEP, _ICDF_STEP]) * (jnp.cumprod(usable, axis=1).sum(axis=1) - 1))
 
     @property
     def rule(self) -> str:
         return f"{type(self.distribution).__name__}: its parameters must give a finite, rising icdf"
 
-    def is_valid(self) -> Array:
+    def is_valid(self) -> Flag:
         return (self.limits[1] > 0) & (self.to_physical(as_float(-1)) < self.to_physical(as_float(1)))
 
-    def reach(self) -> Array:
+    def reach(self) -> Scalar:
         return jnp.abs(self.limits).min()
 
     def prepared(self) -> "IcdfMarginal":
         return self
 
-    def to_physical(self, u: Array) -> Array:
+    def to_physical(self, u: Scalar) -> Scalar:
         return as_float(self.distribution.icdf(ndtr(jnp.clip(u, *self.limits))))
 
-    def to_standard(self, x: Array) -> Array:
+    def to_standard(self, x: Scalar) -> Scalar:
         u = _last_where(self, lambda value: value < x, self.limits)
         value, slope = jax.value_and_grad(self.to_physical)(u)
         step = (x - value) / jnp.where(slope > 0, slope, jnp.inf)  # Newton's step carries the derivative
@@ -221,7 +226,7 @@ def is_discrete(marginal: AnyMarginal) -> bool:
 
 
 def values_of(marginal: AnyMarginal) -> Array:
-    """All that a discrete law takes, and some that it does not."""
+    """All the values that a discrete law takes, and those that a truncation has cut off."""
     base, *changes = layers(marginal)
     values = base.parameters[0]
     for change in changes:
@@ -252,7 +257,7 @@ def _prepared(stack: Any) -> Any:
 
 
 def free_parameters(marginal: AnyMarginal) -> dict[str, Array]:
-    """Those in which the map has derivatives, the base's first. A name that is taken gets the prefix "outer_"."""
+    """The parameters that have derivatives, the base's first. A name that is taken gets the prefix "outer_"."""
     found: dict[str, Array] = {}
     for layer in () if has_steps(marginal) else layers(marginal):
         for name, value in zip(layer.names, layer.parameters, strict=True):
@@ -263,7 +268,7 @@ def free_parameters(marginal: AnyMarginal) -> dict[str, Array]:
 
 
 def with_parameters(marginal: Any, values: list[Array]) -> Any:
-    """With other `free_parameters`, and not yet prepared."""
+    """The marginal with these values of its `free_parameters`. It is not yet prepared."""
     supply = iter(values)
     changed: Any = None
     for layer in layers(marginal):
@@ -275,6 +280,3 @@ def with_parameters(marginal: Any, values: list[Array]) -> Any:
         else:
             changed = Marginal(layer.family, own) if changed is None else type(layer)(changed, own)
     return changed
-
-
-_TABLES = "knots", "frame"

@@ -10,6 +10,7 @@ from jaxrare.inputs._discrete import masses_of
 from jaxrare.inputs._marginal import AnyMarginal
 
 _U = np.linspace(-12, 12, 48_001)  # fine enough for the steps of an input from data
+_FAR_SHARE = 1e-6  # a moment with more than this share in the last unit of the grid has not converged
 
 
 @compiled
@@ -28,6 +29,6 @@ def moments(marginal: AnyMarginal) -> tuple[float, float]:
     with np.errstate(all="ignore"):
         mean = median + weights @ (x - median)
         first, second = weights * np.abs(x - median), weights * (x - mean) ** 2
-        has_mean, has_sd = (part[is_far].sum() <= 1e-6 * part.sum() < np.inf for part in (first, second))
+        has_mean, has_sd = (part[is_far].sum() <= _FAR_SHARE * part.sum() < np.inf for part in (first, second))
     mean = 0.0 if abs(mean) < 1e-7 * first.sum() else mean
     return mean if has_mean else np.nan, np.sqrt(second.sum()) if has_sd else np.nan

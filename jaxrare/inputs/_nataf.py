@@ -19,7 +19,9 @@ from jaxrare.inputs._log_concave import grid_reach
 from jaxrare.inputs._map import InputMap
 from jaxrare.inputs._marginal import AnyMarginal
 
-_TERMS = 80
+_TERMS = 80  # of the series. It converges slowly for a marginal with steps
+_HALVINGS = 60  # enough for all the digits of a float64
+_EDGE_SHARE = 1e-3  # a variance with more than this share in the last unit of the grid counts as infinite
 
 
 @cache
@@ -68,7 +70,7 @@ def _by_quadrature(marginal: AnyMarginal) -> Array:
     centred = centred / jnp.abs(centred).max()
     centred = centred / jnp.linalg.norm(centred)
     at_edge = jnp.sum(jnp.where(jnp.abs(u) > u[-1] - 1, centred**2, 0))
-    return jnp.where(at_edge < 1e-3, functions[1:] @ centred, jnp.nan)
+    return jnp.where(at_edge < _EDGE_SHARE, functions[1:] @ centred, jnp.nan)
 
 
 @jax.jit
@@ -93,7 +95,7 @@ def _row(coefficients: Array, own: Array, pearson: Array, identity: Array) -> tu
         return jnp.where(low, middle, bracket[0]), jnp.where(low, bracket[1], middle)
 
     ones = jnp.ones_like(pearson)
-    rho = lax.stop_gradient(jnp.where(pearson == 0, 0, lax.fori_loop(0, 60, halve, (-ones, ones))[0]))
+    rho = lax.stop_gradient(jnp.where(pearson == 0, 0, lax.fori_loop(0, _HALVINGS, halve, (-ones, ones))[0]))
     value, slope = jax.jvp(reached, (rho,), (ones,))
     rho = rho + (pearson - value) / jnp.maximum(slope, epsilon())  # Newton's step carries the derivative
     span = jnp.where(idle, identity, jnp.stack([reached(-ones), reached(ones)]))

@@ -23,7 +23,7 @@ from jaxrare.inputs._tabulate import defines, is_stock, tabulate
 from jaxrare.problem._layout import Shape
 from jaxrare.problem._problem import SciPyLaw, checked_law
 
-_LEAST_STEPS = 128
+_LEAST_STEPS = 128  # discrete laws are padded to so many values, so that most share their compiled programs
 _TRUNCATIONS = dist.LeftTruncatedDistribution, dist.RightTruncatedDistribution, dist.TwoSidedTruncatedDistribution
 
 
@@ -121,7 +121,7 @@ def _through_icdf(label: str, law: Any, shape: Shape) -> AnyMarginal:
 
 
 def _of_steps(steps: list[tuple[Any, Any]]) -> Marginal:
-    """A stack, in which shorter laws go on with values that they never take. So most laws share one shape."""
+    """A stack of discrete laws, from their values and edges. Each is padded with steps of no probability."""
     size = max(_LEAST_STEPS, *(len(values) for values, _ in steps))
     padded = [
         [namespace(part).pad(part, (0, size - len(pair[0])), mode="edge")[None] for part in pair] for pair in steps
@@ -148,7 +148,7 @@ def _from_discrete(label: str, law: Any, shape: Shape) -> Marginal:
 
 
 def _from_scipy(label: str, law: Any, shape: Shape) -> AnyMarginal:
-    """Of the law without its loc and scale, so that laws which differ only in those share a table."""
+    """The table is of the law without its loc and scale, so that laws which differ only in those share it."""
     law = law() if hasattr(law, "freeze") else law
     family = getattr(law, "dist", None)
     name = type(family or law).__name__.removesuffix("_gen")
@@ -178,7 +178,7 @@ def _from_scipy(label: str, law: Any, shape: Shape) -> AnyMarginal:
 
 
 def _each_element(parameter: Any, shape: Shape, is_vector: bool) -> list[Any]:
-    """As numbers or tuples, which can be keys."""
+    """Each element's value of a parameter, as a number or a tuple, so that it can be hashed."""
     own = np.shape(parameter)[-1:] * is_vector
     rows = np.broadcast_to(parameter, shape + own).reshape(-1, *own).tolist()
     return [tuple(row) for row in rows] if own else rows
@@ -193,7 +193,7 @@ class _Family:
 
 
 def _standard_law(source: Any, *shapes: float) -> tuple[np.ndarray, np.ndarray]:
-    """Knots and a frame, or values and edges. SciPy's newer laws can change, so they are not kept."""
+    """Knots and a frame, or values and edges. SciPy's newer laws can change, so they are not cached."""
     return _kept(source, jnp.result_type(float), *shapes) if isinstance(source, _Family) else _reduced(source)
 
 

@@ -1,4 +1,4 @@
-"""A law as a table: monotone cubics through knots (u, y, dy/du), where y is x with its support opened out."""
+"""A law as a table: monotone cubics through knots (u, y, dy/du), where y is x mapped onto the whole real line."""
 
 from typing import Any, NamedTuple
 
@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrare._core.numerics import is_single_precision, normal_limit
+from jaxrare._core.shapes import Scalar
 
 
 class Frame(NamedTuple):
@@ -17,7 +18,7 @@ class Frame(NamedTuple):
     centre: Any
     width: Any
     reach: Any
-    """How far into its shorter tail the table is right, in u."""
+    """The largest |u| up to which the table is accurate in both tails."""
 
     def _bounds(self, xp: Any) -> tuple[Any, ...]:
         has_low, has_high = xp.isfinite(self.low), xp.isfinite(self.high)
@@ -37,29 +38,29 @@ class Frame(NamedTuple):
 
 
 def cubic(u: Any, left: Any, right: Any, xp: Any = jnp) -> Any:
-    """Hermite's, between two knots. Slopes of at most three times the chord's keep it monotone."""
+    """Hermite's cubic between two knots. Slopes of at most three times the chord's keep it monotone."""
     width, rise = right[0] - left[0], right[1] - left[1]
     t = (u - left[0]) / xp.where(width > 0, width, 1)
     first, second = (xp.minimum(knot[2] * width, 3 * rise) - rise for knot in (left, right))
     return left[1] + t * (rise + (1 - t) * ((1 - t) * first - t * second))
 
 
-def _cell(knots: Array, column: int, value: Array) -> tuple[Array, Array]:
+def _cell(knots: Array, column: int, value: Scalar) -> tuple[Array, Array]:
     index = jnp.clip(jnp.searchsorted(knots[:, column], value, side="right") - 1, 0, len(knots) - 2)
     return knots[index], knots[index + 1]
 
 
-def to_physical(u: Array, knots: Array, frame: Array) -> Array:
-    u, largest = jnp.clip(u, -normal_limit(), normal_limit()), 40 if is_single_precision() else 350
+def to_physical(u: Scalar, knots: Array, frame: Array) -> Scalar:
+    u, largest = jnp.clip(u, -normal_limit(), normal_limit()), 40 if is_single_precision() else 350  # no overflow
     return Frame(*frame).x(jnp.clip(cubic(u, *_cell(knots, 0, u)), -largest, largest))
 
 
-def to_standard(x: Array, knots: Array, frame: Array) -> Array:
+def to_standard(x: Scalar, knots: Array, frame: Array) -> Scalar:
     opened = Frame(*frame).y(x)
     y = jnp.clip(opened, knots[0, 1], knots[-1, 1])
     left, right = _cell(knots, 1, y)
 
-    def newton(_: int, u: Array) -> Array:
+    def newton(_: int, u: Scalar) -> Array:
         value, slope = jax.value_and_grad(cubic)(u, left, right)
         return u + (y - value) / jnp.where(slope > 0, slope, jnp.inf)
 

@@ -18,9 +18,13 @@ from jaxrare.inputs._table import Frame, cubic
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
 _REACH, _LAST = 14, 40  # in u: the table ends at the first, and is continued in a straight line to the second
-_TOLERANCE, _ROUNDS, _MOST_KNOTS, _ROWS = 1e-8, 45, 2**14, 2048
-_LARGEST_Y = 340
-_ROUNDING = 1e-15  # of a cdf, which so ends at 8 standard deviations
+_TOLERANCE, _DOUBTFUL = 1e-8, 1e-4  # errors in u: a cell is halved above the first, and the reach ends at the second
+_ROUNDS, _MOST_KNOTS = 45, 2**14  # they end the halving at a jump or in noise, where it would not converge
+_COARSE, _FINE = 257, 8193  # points of the first grid. The fine one is the last resort for a narrow mode
+_MASS_ERROR = 1e-5  # a density whose integral is farther from 1 is refused
+_ROWS = 2048  # tables are padded to a multiple of this, so that most laws share their compiled programs
+_LARGEST_Y = 340  # the square of exp(y) is still a float64
+_ROUNDING = 1e-15  # of a cdf, which therefore ends at 8 standard deviations
 
 Density = Callable[[np.ndarray], np.ndarray]
 
@@ -30,7 +34,7 @@ def is_stock(family: Any) -> bool:
 
 
 def defines(law: Any, method: str) -> bool:
-    """Whether the law has its own, and not the numerical stand-in of SciPy's classic laws."""
+    """Whether the law defines this method itself, and does not inherit SciPy's generic numerical one."""
     if not hasattr(law, "dist"):
         return hasattr(law, method)
     base = scipy.stats.rv_discrete if hasattr(law.dist, "pmf") else scipy.stats.rv_continuous
@@ -57,11 +61,11 @@ def tabulate(law: Any) -> tuple[np.ndarray, np.ndarray]:
             return _finished(*_from_cdf(cdf, frame, _first_grid(frame, quartiles)), frame, 8)
         knots, error, total = _refined(density, frame, _first_grid(frame, quartiles))
         is_own = not is_stock(getattr(law, "dist", None))
-        for guide, size in [(cdf, 257)] * defines(law, "cdf") + [(None, 8193)]:
-            if not abs(total - 1) < (1e-13 if is_own else 1e-5):
+        for guide, size in [(cdf, _COARSE)] * defines(law, "cdf") + [(None, _FINE)]:
+            if not abs(total - 1) < (1e-13 if is_own else _MASS_ERROR):
                 again = _refined(density, frame, _first_grid(frame, quartiles, size), guide)
                 knots, error, total = again if abs(again[2] - 1) < abs(total - 1) / 2 else (knots, error, total)
-    if not abs(total - 1) < 1e-5:
+    if not abs(total - 1) < _MASS_ERROR:
         raise ValueError(f"its density integrates to {total:.6g} over its support, not to 1")
     if is_own and total < 1 - 1e-10:
         warnings.warn(
@@ -79,8 +83,8 @@ def _stretch(frame: Frame, x: np.ndarray) -> np.ndarray:
     return 1 / (1 / (x - frame.low) + 1 / (frame.high - x))
 
 
-def _first_grid(frame: Frame, quartiles: np.ndarray, size: int = 257) -> np.ndarray:
-    """An odd number of y, ever wider apart away from the median, as far as x can be told from a bound."""
+def _first_grid(frame: Frame, quartiles: np.ndarray, size: int = _COARSE) -> np.ndarray:
+    """An odd number of values of y, closest at the median. They end where x would round to a bound."""
     first, middle, third = np.clip(frame.y(quartiles, np), -_LARGEST_Y, _LARGEST_Y)
     bounds = np.array([frame.low, frame.high])
     ends = frame.y(bounds + np.array([1e-11, -1e-11]) * np.minimum(np.abs(bounds), 1e6 * np.ptp(bounds)), np)
@@ -97,7 +101,7 @@ def _masses(density: Density, start: np.ndarray, end: np.ndarray) -> np.ndarray:
 def _refined(
     density: Density, frame: Frame, y: np.ndarray, cdf: Density | None = None
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """The knots, their `_errors` and the whole mass. Cells whose mass belies the ``cdf`` are halved too."""
+    """The knots, their `_errors` and the whole mass. Cells whose mass disagrees with the ``cdf`` are halved too."""
     heights, masses = density(y), _masses(density, y[:-1], y[1:])
     # Beyond the ends the density is a power of x, or of the distance from the bound: an exponential in y.
     last = heights[[0, -1]]
@@ -150,9 +154,9 @@ def _errors(knots: np.ndarray, frame: Frame) -> np.ndarray:
 
 
 def _finished(knots: np.ndarray, error: np.ndarray, frame: Frame, end: float) -> tuple[np.ndarray, np.ndarray]:
-    """With straight ends, and padded so that most laws have one shape and share their compiled programs."""
+    """The table, continued in straight lines beyond ``end`` and padded, and the frame with its reach."""
     kept = knots[:, np.abs(knots[0]) < end].T
-    doubtful = np.abs(knots[0, 1::2][error > 1e-4]).min(initial=end)
+    doubtful = np.abs(knots[0, 1::2][error > _DOUBTFUL]).min(initial=end)
     ends = np.where(np.isfinite([frame.low, frame.high]), end, np.abs(kept[[0, -1], 0]))
     reach = min(doubtful, *ends) - 1
     outer = [

@@ -16,7 +16,7 @@ except ImportError as error:
 
 BLUE, RED = "#1f5fa8", "#c8372d"
 BAND = {"color": BLUE, "alpha": 0.2, "linewidth": 0}
-_LONGEST_LABEL = 40
+_LONGEST_LABEL = 40  # characters. A longer one would squeeze the axes
 
 
 def require_drawable(result: Result, *, needs_surrogate: bool = False) -> None:
@@ -53,12 +53,12 @@ def input_names(result: Result) -> list[str]:
 
 
 def whole_names(result: Result) -> list[str]:
-    """With one name for an array or a field."""
+    """The inputs' names, with one for a whole array or field."""
     return list(result._layout.names or (f"input {key}" for key in result._layout.keys))
 
 
 def axis_names(result: Result) -> list[str]:
-    """Of standard space, where a constant has no axis and a field has one for each term."""
+    """The names of the axes of standard space, where a constant has none and a field has one for each term."""
     inputs, names = result._task.inputs, input_names(result)
     found = [names[column] for column in inputs._columns_of_axes()]
     for name, span in zip(whole_names(result), result._layout.spans, strict=True):

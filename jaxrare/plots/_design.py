@@ -9,7 +9,6 @@ from jaxrare.design._optimum import Optimum
 from jaxrare.plots._canvas import BAND, BLUE, RED, against_calls, as_text, axes_for, frame_about, legend_above
 
 _DECADES_SHOWN = 3  # on either side of a limit
-_MOST_LABELS = 8
 _COLOURS = BLUE, "#d9822b", "#7b4fa3", "#8c564b", "#17a2b8", "#d667b0", "#8a8f1f", "#555555"
 _FEASIBLE, _IN_DOUBT = "#cfe8cf", "#ececec"
 
@@ -22,12 +21,12 @@ def _axes(found: Any, kind: Any, ax: Any) -> Any:
 
 
 def _style(best: Optimum, index: int) -> dict[str, Any]:
-    label = as_text(repr(best._event(index).event)) if index < _MOST_LABELS else None
+    label = as_text(repr(best._event(index).event)) if index < len(_COLOURS) else None
     return {"color": _COLOURS[index % len(_COLOURS)], "label": label and f"P({label})"}
 
 
 def cost_history(best: Optimum, ax: Any = None) -> Any:
-    """The cost of the design in hand against the calls, with the least costs that the surrogate's error allows."""
+    """The cost of the current design against the calls, with the least costs that the surrogate's error allows."""
     ax, history = _axes(best, Optimum, ax), best.history
     calls, cost, ends = history["calls"], history["cost"], history["cost_range"]
     if (limits := frame_about(np.append(cost[len(calls) // 4 :], ends[len(calls) // 2 :]))) is not None:
@@ -41,7 +40,7 @@ def cost_history(best: Optimum, ax: Any = None) -> Any:
 
 
 def reliability_history(best: Optimum, ax: Any = None) -> Any:
-    """Each event's probability over its limit, at the design in hand, against the calls. Bands are 2 sd either way."""
+    """Each event's probability over its limit, at the current design, against the calls. Bands are 2 sd either way."""
     ax, history, frame = _axes(best, Optimum, ax), best.history, 10.0 ** np.array([-_DECADES_SHOWN, _DECADES_SHOWN])
     for index, limit in enumerate(np.asarray(best.limits)):
         share, ends = (

@@ -19,7 +19,7 @@ from jaxrare.plots._canvas import (
 )
 from jaxrare.problem._result import Result
 
-_MOST_BARS = 20
+_MOST_BARS = 20  # more would not fit on a page, so the last one sums the rest
 
 
 def importance(result: Result, ax: Any = None) -> Any:

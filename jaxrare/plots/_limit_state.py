@@ -21,8 +21,8 @@ from jaxrare.plots._canvas import (
 )
 from jaxrare.problem._result import Result
 
-_GRID = 301
-_SHADE = 0.3, 0.3, 0.35, 0.18
+_GRID = 301  # points a side: nearly one for each pixel
+_SHADE = 0.3, 0.3, 0.35, 0.18  # of the failure region: a translucent grey
 _NEAR = 1.0  # in standard space: a run farther than this from a slice is drawn faintly
 
 

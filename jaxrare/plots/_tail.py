@@ -9,7 +9,8 @@ from jaxrare.plots._canvas import BAND, BLUE, RED, as_text, axes_for
 from jaxrare.problem._event import shown
 from jaxrare.problem._result import Result
 
-_MOST_MODES, _DECADES_SHOWN = 25, 5
+_MOST_MODES = 25  # more labels would overlap
+_DECADES_SHOWN = 5  # below the system's probability. A rarer mode adds nothing to it
 
 
 def exceedance(result: Result, ax: Any = None) -> Any:

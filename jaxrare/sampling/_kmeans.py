@@ -7,16 +7,17 @@ from jax import Array, lax
 
 from jaxrare._core.compilation import compiled_with
 from jaxrare._core.numerics import draw_index, squared_distances, total
+from jaxrare._core.shapes import Count, Key, Points, Values
 
 
 @compiled_with(static="clusters")
 def weighted_kmeans(
-    key: Array,
-    points: Array,
-    weights: Array,
+    key: Key,
+    points: Points,
+    weights: Values,
     clusters: int,
     *,
-    active: Array | None = None,
+    active: Count | None = None,
     max_iterations: int = 100,
     tolerance: float = 1e-4,
 ) -> Array:

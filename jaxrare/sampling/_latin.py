@@ -6,10 +6,11 @@ from jax import Array, lax
 
 from jaxrare._core.compilation import compiled_with
 from jaxrare._core.numerics import squared_distances
+from jaxrare._core.shapes import Key, Points
 
 
 @compiled_with(static=("size", "dimension", "tries"))
-def latin_hypercube(key: Array, size: int, dimension: int, *, tries: int = 100) -> Array:
+def latin_hypercube(key: Key, size: int, dimension: int, *, tries: int = 100) -> Points:
     """A maximin Latin hypercube in the unit cube, shape (size, dimension).
 
     Of ``tries`` random hypercubes, the one whose closest pair is farthest apart.

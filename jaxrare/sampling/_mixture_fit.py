@@ -8,17 +8,20 @@ from jax import Array, lax
 
 from jaxrare._core.compilation import compiled, compiled_with
 from jaxrare._core.numerics import epsilon, ratio, tiny, total
+from jaxrare._core.shapes import Key, Points, Scalar, Values
 from jaxrare.sampling._densities import Density, Isotropic, Mixture
 from jaxrare.sampling._kmeans import weighted_kmeans
 
-_DIRECTIONS = 6
+_DIRECTIONS = 6  # of the subspace: few enough to fit a full covariance to each component
+_FITTED, _WIDER, _EVEN = 0.66, 0.2, 0.06  # shares: the fit, its wider copies in proportion, and those copies evenly
+_STANDARD, _WIDE = 0.02, 0.06  # shares of the two centred components. The first bounds every weight by 50
 
 
 @compiled_with(static=("components", "iterations"))
-def fit_mixture(key: Array, points: Array, weights: Array, *, components: int = 8, iterations: int = 6) -> Mixture:
+def fit_mixture(key: Key, points: Points, weights: Values, *, components: int = 8, iterations: int = 6) -> Mixture:
     """A Gaussian mixture for importance sampling, fitted to weighted points (n, d) by EM.
 
-    Each fitted component gets a wider twin, and two centred components are added. They bound the
+    Each fitted component gets a wider copy, and two centred components are added. They bound the
     weights where the fit is too narrow, and they find regions that the points missed.
     """
     dimension = points.shape[1]
@@ -38,15 +41,12 @@ def fit_mixture(key: Array, points: Array, weights: Array, *, components: int = 
         return shares, means, (scatter + prior * identity) / (shares[:, None, None] + prior)
 
     centroids = weighted_kmeans(key, points, weights, components, max_iterations=3)
-    start = (
-        jnp.ones(components),
-        centroids,
-        jnp.broadcast_to(identity / 2, (components, dimension, dimension)),
-    )
+    start = jnp.ones(components), centroids, jnp.broadcast_to(identity / 2, (components, dimension, dimension))
     shares, means, covariances = lax.fori_loop(0, iterations, lambda _, fit: moments(Mixture.of(*fit)), start)
+    # Every covariance is widened, since a density that is too narrow costs far more than one that is too wide.
     wide = jnp.maximum(1.5 * weights @ jnp.mean(points**2, axis=1), 2.0)
     return Mixture.of(
-        jnp.concatenate([0.66 * shares, 0.2 * shares + 0.06 / components, jnp.array([0.02, 0.06])]),
+        jnp.concatenate([_FITTED * shares, _WIDER * shares + _EVEN / components, jnp.array([_STANDARD, _WIDE])]),
         jnp.concatenate([means, means, jnp.zeros((2, dimension))]),
         jnp.concatenate(
             [1.1 * covariances, 1.2 * covariances + 0.5 * identity, jnp.stack([identity, wide * identity])]
@@ -61,21 +61,21 @@ class InSubspace(Density):
 
     basis: Array
     mixture: Mixture
-    scale: Array
+    scale: Scalar
 
-    def points(self, key: Array, indices: Array) -> Array:
+    def points(self, key: Key, indices: Array) -> Points:
         along_key, across_key = jax.random.split(key)
         across = Isotropic(len(self.basis), self.scale).points(across_key, indices)
         return across + (self.mixture.points(along_key, indices) - across @ self.basis) @ self.basis.T
 
-    def log_density(self, u: Array) -> Array:
+    def log_density(self, u: Points) -> Values:
         along, (dimension, directions) = u @ self.basis, self.basis.shape
         across = Isotropic(dimension, self.scale).log_density(u) - Isotropic(directions, self.scale).log_density(along)
         return self.mixture.log_density(along) + across
 
 
 @compiled
-def fit_in_subspace(key: Array, points: Array, weights: Array, gradients: Array) -> InSubspace:
+def fit_in_subspace(key: Key, points: Points, weights: Values, gradients: Points) -> InSubspace:
     """The subspace is that of the output's ``gradients`` in the event (Uribe et al., 2021)."""
     units = jnp.nan_to_num(gradients / jnp.linalg.norm(gradients, axis=1, keepdims=True))
     vectors = jnp.linalg.eigh(units @ units.T)[1][:, : -_DIRECTIONS - 1 : -1]

@@ -8,39 +8,43 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrare._core.numerics import as_float, extremes, resample, total
+from jaxrare._core.shapes import Count, Flag, Key, Points, Scalar, Values
 
-_KEPT = 0.25
-_MOVES = 3
-_MAX_STAGES = 70
+_KEPT = 0.25  # of the particles at each level: more than subset simulation's tenth, so that small regions survive
+_ARRIVED = 0.9  # the level stops falling once it would keep this share, since a stage would gain little
+_MOVES = 3  # of each particle in a stage, to part the copies that resampling made
+_MAX_STAGES = 70  # ends a search that never meets its threshold
+_NARROWING = 0.8  # about the sd of the log weights in one narrowing of the scale, so that they stay even
+_ACCEPTANCE, _GAIN = 0.4, 1.5  # the step adapts, with this gain, to a rate near the best for a random walk
 
 
-def conditional_proposal(key: Array, u: Array, step: Array, scale: Array | float = 1.0) -> Array:
+def conditional_proposal(key: Key, u: Points, step: Array, scale: Scalar | float = 1.0) -> Points:
     """A move that leaves N(0, scale^2 I) unchanged: none at step 0, an independent draw at step 1."""
     noise = jax.random.normal(key, u.shape, jnp.float32)  # far cheaper; chains reach the tail in many moves
     return jnp.sqrt(1 - step**2) * u + step * scale * noise.astype(u.dtype)
 
 
 class _Swarm(NamedTuple):
-    u: Array
-    values: Array
-    level: Array
-    log_mass: Array
-    narrowed: Array
-    """What narrowing the scale has added to that."""
-    scale: Array
+    u: Points
+    values: Values
+    level: Scalar
+    log_mass: Scalar
+    narrowed: Scalar
+    """The change in the log mass that narrowing the scale has made."""
+    scale: Scalar
     step: Array
-    moves: Array
-    done: Array
+    moves: Count
+    done: Flag
 
 
 def find_region(
-    key: Array,
-    fn: Callable[[Array], Array],
+    key: Key,
+    fn: Callable[[Points], Values],
     shape: tuple[int, int],
-    threshold: Array,
-    log_mass: Array,
-    scale: Array,
-) -> tuple[Array, Array, Array]:
+    threshold: Scalar,
+    log_mass: Scalar,
+    scale: Scalar,
+) -> tuple[Points, Scalar, Scalar]:
     """Particles from the standard normal given fn(u) <= level, that level, and a rough log of its probability.
 
     The level falls, as in subset simulation, until it meets ``threshold`` or holds only
@@ -49,14 +53,14 @@ def find_region(
     """
     count, dimension = shape
 
-    def next_stage(key: Array, swarm: _Swarm) -> _Swarm:
+    def next_stage(key: Key, swarm: _Swarm) -> _Swarm:
         share = jnp.clip(jnp.exp(log_mass - swarm.log_mass), _KEPT, 1)
         rank = jnp.minimum(share * count, count - 1).astype(jnp.int32)
         level = jnp.maximum(jnp.sort(swarm.values)[rank], threshold)
         below = swarm.values < level
         kept_share = total(below) / count
-        falling = (swarm.level > threshold) & (share < 0.9) & (kept_share > 0)
-        narrower = jnp.maximum(swarm.scale * jnp.exp(-0.8 / (2 * dimension + 2) ** 0.5), 1)
+        falling = (swarm.level > threshold) & (share < _ARRIVED) & (kept_share > 0)
+        narrower = jnp.maximum(swarm.scale * jnp.exp(-_NARROWING / (2 * dimension + 2) ** 0.5), 1)
         log_weights = jnp.sum(swarm.u**2, axis=1) / 2 * (swarm.scale**-2 - narrower**-2)
         heaviest = extremes(log_weights, jnp.array(True))[1]
         tempering = jnp.exp(log_weights - heaviest)
@@ -80,7 +84,7 @@ def find_region(
         swarm = swarm._replace(
             u=jnp.where(accept[:, None], proposal, swarm.u),
             values=jnp.where(accept, values, swarm.values),
-            step=jnp.minimum(swarm.step * jnp.exp(1.5 * (total(accept) / count - 0.4)), 1),
+            step=jnp.minimum(swarm.step * jnp.exp(_GAIN * (total(accept) / count - _ACCEPTANCE)), 1),
             moves=swarm.moves + 1,
         )
         return lax.cond(swarm.moves % _MOVES == 1, next_stage, lambda _, swarm: swarm, stage_key, swarm)

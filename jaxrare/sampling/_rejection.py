@@ -11,9 +11,12 @@ import scipy
 from jax import Array, lax
 
 from jaxrare._core.numerics import as_float
+from jaxrare._core.shapes import Flag, Key, Points, Scalar, Values
 from jaxrare.sampling._densities import Isotropic
 
-_MAX_ROUNDS = 20_000
+_SCALES = 1.0, 1.15, 1.3, 1.5, 1.75, 2.0, 2.5  # of the proposals that are compared. A wider one suits a rarer event
+_PROPOSALS, _MAX_ROUNDS = 4096, 20_000  # the fewest in a round, and an end for a tilt that accepts next to none
+_PARTS = 8  # of the rule. The scatter among them gives the normaliser's error
 
 
 @cache
@@ -25,8 +28,8 @@ def sobol_normals(count: int, dimension: int) -> np.ndarray:
 class Quadrature(NamedTuple):
     """A rule for means under the standard normal, with points far into the tails."""
 
-    u: Array
-    weights: Array
+    u: Points
+    weights: Values
 
     @classmethod
     def of(cls, dimension: int) -> "Quadrature":
@@ -36,27 +39,27 @@ class Quadrature(NamedTuple):
 
 
 class TiltedSample(NamedTuple):
-    u: Array
-    log_weights: Array
-    normaliser: Array
-    normaliser_cov: Array
-    complete: Array
+    u: Points
+    log_weights: Values
+    normaliser: Scalar
+    normaliser_cov: Scalar
+    complete: Flag
 
 
 def draw_tilted(
-    key: Array, tilt: Callable[[Array], Array], rule: Quadrature, at_rule: Array, size: int
+    key: Key, tilt: Callable[[Points], Values], rule: Quadrature, at_rule: Values, size: int
 ) -> TiltedSample:
     """Rejection sampling from q = normal * tilt / normaliser. ``at_rule`` is the tilt at the rule's points.
 
-    The proposal is the centred normal that wastes least. Where the tilt pokes through the envelope,
+    The proposal is the centred normal that rejects least. Where the tilt exceeds the envelope,
     between the rule's points, q is the envelope itself, so the weights stay exact.
     """
-    dimension, scales = rule.u.shape[1], jnp.array([1.0, 1.15, 1.3, 1.5, 1.75, 2.0, 2.5])
+    dimension, scales = rule.u.shape[1], jnp.array(_SCALES)
     peaks = jax.vmap(lambda scale: jnp.max(jnp.log(at_rule) + Isotropic(dimension, scale).log_weights(rule.u)))(scales)
     proposal, log_peak = Isotropic(dimension, scales[jnp.argmin(peaks)]), peaks.min()
     normaliser = rule.weights @ at_rule
-    parts = (rule.weights * at_rule).reshape(8, -1).sum(axis=1) / rule.weights.reshape(8, -1).sum(axis=1)
-    chunk = max(4096, size)
+    parts = (rule.weights * at_rule).reshape(_PARTS, -1).sum(axis=1) / rule.weights.reshape(_PARTS, -1).sum(axis=1)
+    chunk = max(_PROPOSALS, size)
 
     def propose(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         kept, log_tilts, count, rounds = state
@@ -73,5 +76,5 @@ def draw_tilted(
         lambda state: (state[2] < size) & (state[3] < _MAX_ROUNDS) & (normaliser > 0), propose, start
     )
     return TiltedSample(
-        u, jnp.log(normaliser) - log_tilts, normaliser, parts.std(ddof=1) / 8**0.5 / normaliser, count >= size
+        u, jnp.log(normaliser) - log_tilts, normaliser, parts.std(ddof=1) / _PARTS**0.5 / normaliser, count >= size
     )
