@@ -20,7 +20,7 @@ _FAILED_RUN = {
     "failure": "counts as being in the event",
     "safe": "counts as being outside the event",
 }
-_MOST_PAIRS = 500
+_MOST_PAIRS = 500  # keeps the page small, since pairs grow as the square of the inputs
 
 
 def in_words(result: Result) -> str:
@@ -119,10 +119,8 @@ def _pairs(matrix: np.ndarray) -> np.ndarray:
 
 
 def _correlations(names: list[str], transform: Any) -> Iterator[list[str]]:
-    copula, series = (
-        np.asarray(transform._cholesky @ transform._cholesky.T),
-        np.asarray(coefficients_by_axis(transform)),
-    )
+    copula = np.asarray(transform._cholesky @ transform._cholesky.T)
+    series = np.asarray(coefficients_by_axis(transform))
     for i, j in _pairs(copula):
         pearson = copula[i, j] * np.polyval((series[i] * series[j])[::-1], copula[i, j])  # Mehler's formula
         yield [names[i], names[j], "none" if np.isnan(pearson) else number(pearson), number(copula[i, j])]

@@ -12,13 +12,16 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.stats import norm
 
-from jaxrare._core.numerics import as_float, epsilon, is_single_precision, normal_limit
+from jaxrare._core.numerics import as_float, epsilon, normal_limit
 from jaxrare.inputs._blocks import Scalars
 from jaxrare.inputs._discrete import masses_of
+from jaxrare.inputs._log_concave import grid_reach
 from jaxrare.inputs._map import InputMap
 from jaxrare.inputs._marginal import AnyMarginal
 
-_TERMS = 80
+_TERMS = 80  # of the series. It converges slowly for a marginal with steps
+_HALVINGS = 60  # enough for all the digits of a float64
+_EDGE_SHARE = 1e-3  # a variance with more than this share in the last unit of the grid counts as infinite
 
 
 @cache
@@ -60,14 +63,14 @@ def _of_steps(marginal: AnyMarginal) -> Array:
 
 
 def _by_quadrature(marginal: AnyMarginal) -> Array:
-    u, functions = map(as_float, _hermite_functions(10 if is_single_precision() else 16))
+    u, functions = map(as_float, _hermite_functions(grid_reach()))
     x = jax.vmap(marginal.to_physical)(u)
     x = x - x[len(u) // 2]
     centred = (x - functions[0] ** 2 @ x) * functions[0]
     centred = centred / jnp.abs(centred).max()
     centred = centred / jnp.linalg.norm(centred)
     at_edge = jnp.sum(jnp.where(jnp.abs(u) > u[-1] - 1, centred**2, 0))
-    return jnp.where(at_edge < 1e-3, functions[1:] @ centred, jnp.nan)
+    return jnp.where(at_edge < _EDGE_SHARE, functions[1:] @ centred, jnp.nan)
 
 
 @jax.jit
@@ -92,7 +95,7 @@ def _row(coefficients: Array, own: Array, pearson: Array, identity: Array) -> tu
         return jnp.where(low, middle, bracket[0]), jnp.where(low, bracket[1], middle)
 
     ones = jnp.ones_like(pearson)
-    rho = lax.stop_gradient(jnp.where(pearson == 0, 0, lax.fori_loop(0, 60, halve, (-ones, ones))[0]))
+    rho = lax.stop_gradient(jnp.where(pearson == 0, 0, lax.fori_loop(0, _HALVINGS, halve, (-ones, ones))[0]))
     value, slope = jax.jvp(reached, (rho,), (ones,))
     rho = rho + (pearson - value) / jnp.maximum(slope, epsilon())  # Newton's step carries the derivative
     span = jnp.where(idle, identity, jnp.stack([reached(-ones), reached(ones)]))

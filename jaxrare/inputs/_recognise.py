@@ -1,5 +1,6 @@
 """From a distribution of numpyro or SciPy to a stack of marginals: one for each element, or one for them all."""
 
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
@@ -22,7 +23,7 @@ from jaxrare.inputs._tabulate import defines, is_stock, tabulate
 from jaxrare.problem._layout import Shape
 from jaxrare.problem._problem import SciPyLaw, checked_law
 
-_LEAST_STEPS = 128
+_LEAST_STEPS = 128  # discrete laws are padded to so many values, so that most share their compiled programs
 _TRUNCATIONS = dist.LeftTruncatedDistribution, dist.RightTruncatedDistribution, dist.TwoSidedTruncatedDistribution
 
 
@@ -120,7 +121,7 @@ def _through_icdf(label: str, law: Any, shape: Shape) -> AnyMarginal:
 
 
 def _of_steps(steps: list[tuple[Any, Any]]) -> Marginal:
-    """A stack, in which shorter laws go on with values that they never take. So most laws share one shape."""
+    """A stack of discrete laws, from their values and edges. Each is padded with steps of no probability."""
     size = max(_LEAST_STEPS, *(len(values) for values, _ in steps))
     padded = [
         [namespace(part).pad(part, (0, size - len(pair[0])), mode="edge")[None] for part in pair] for pair in steps
@@ -147,7 +148,7 @@ def _from_discrete(label: str, law: Any, shape: Shape) -> Marginal:
 
 
 def _from_scipy(label: str, law: Any, shape: Shape) -> AnyMarginal:
-    """Of the law without its loc and scale, so that laws which differ only in those share a table."""
+    """The table is of the law without its loc and scale, so that laws which differ only in those share it."""
     law = law() if hasattr(law, "freeze") else law
     family = getattr(law, "dist", None)
     name = type(family or law).__name__.removesuffix("_gen")
@@ -161,7 +162,8 @@ def _from_scipy(label: str, law: Any, shape: Shape) -> AnyMarginal:
     shapes = [_each_element(stated[key], shape, name == "poisson_binom") for key in keys[:-2]]
     if type(family).__name__ == "norm_gen":
         return Marginal("Normal", _flat([loc, scale], loc.shape))
-    source = law if family is None else _Family(family)
+    identity = (type(family), family.a, family.b) if family and is_stock(family) else id(family)
+    source = law if family is None else _Family(family, identity)
     try:
         found = [_standard_law(source, *(column[row] for column in shapes)) for row in range(len(loc))]
     except ValueError as error:
@@ -176,27 +178,22 @@ def _from_scipy(label: str, law: Any, shape: Shape) -> AnyMarginal:
 
 
 def _each_element(parameter: Any, shape: Shape, is_vector: bool) -> list[Any]:
-    """As numbers or tuples, which can be keys."""
+    """Each element's value of a parameter, as a number or a tuple, so that it can be hashed."""
     own = np.shape(parameter)[-1:] * is_vector
     rows = np.broadcast_to(parameter, shape + own).reshape(-1, *own).tolist()
     return [tuple(row) for row in rows] if own else rows
 
 
+@dataclass(frozen=True)
 class _Family:
     """A key for the cache. Freezing copies a family, so SciPy's own are known by type, and any other by identity."""
 
-    def __init__(self, family: Any) -> None:
-        self.family, self._key = family, (type(family), family.a, family.b) if is_stock(family) else id(family)
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Family) and self._key == other._key
+    family: Any = field(compare=False)
+    key: Any
 
 
 def _standard_law(source: Any, *shapes: float) -> tuple[np.ndarray, np.ndarray]:
-    """Knots and a frame, or values and edges. SciPy's newer laws can change, so they are not kept."""
+    """Knots and a frame, or values and edges. SciPy's newer laws can change, so they are not cached."""
     return _kept(source, jnp.result_type(float), *shapes) if isinstance(source, _Family) else _reduced(source)
 
 

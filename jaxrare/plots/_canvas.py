@@ -15,7 +15,8 @@ except ImportError as error:
     ) from error
 
 BLUE, RED = "#1f5fa8", "#c8372d"
-_LONGEST_LABEL = 40
+BAND = {"color": BLUE, "alpha": 0.2, "linewidth": 0}
+_LONGEST_LABEL = 40  # characters. A longer one would squeeze the axes
 
 
 def require_drawable(result: Result, *, needs_surrogate: bool = False) -> None:
@@ -30,17 +31,34 @@ def axes_for(ax: Any, result: Result, *, height: float = 4.2) -> Any:
     return ax or pyplot.subplots(figsize=(5.6, height), layout="constrained")[1]
 
 
+def legend_above(ax: Any) -> None:
+    ax.legend(fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, columnspacing=0.8)
+
+
+def against_calls(ax: Any, label: str) -> None:
+    ax.set(xlabel="model calls", ylabel=label)
+    ax.xaxis.set_major_locator(pyplot.MaxNLocator(integer=True))
+
+
+def frame_about(values: np.ndarray) -> np.ndarray | None:
+    """An axis's limits, with room for a band on either side. None if the finite values have no range."""
+    values = values[np.isfinite(values)]
+    if not np.size(values) or not np.ptp(values):
+        return None
+    return np.array([values.min(), values.max()]) + np.ptp(values) * np.array([-0.7, 0.7])
+
+
 def input_names(result: Result) -> list[str]:
     return list(result.names or (f"input {position}" for position in range(result._design.x.shape[-1])))
 
 
 def whole_names(result: Result) -> list[str]:
-    """With one name for an array or a field."""
+    """The inputs' names, with one for a whole array or field."""
     return list(result._layout.names or (f"input {key}" for key in result._layout.keys))
 
 
 def axis_names(result: Result) -> list[str]:
-    """Of standard space, where a constant has no axis and a field has one for each term."""
+    """The names of the axes of standard space, where a constant has none and a field has one for each term."""
     inputs, names = result._task.inputs, input_names(result)
     found = [names[column] for column in inputs._columns_of_axes()]
     for name, span in zip(whole_names(result), result._layout.spans, strict=True):
