@@ -1,4 +1,4 @@
-"""The time to a first answer, beside that of the first release, in CPU seconds. It needs the git history."""
+"""The time to a first answer, in CPU seconds. Each part is measured in a process of its own, with no cache."""
 
 import json
 import os
@@ -9,7 +9,7 @@ import tempfile
 import time
 from pathlib import Path
 
-ROOT, FIRST_RELEASE = Path(__file__).parents[1], "6f050b8"
+ROOT = Path(__file__).parents[1]
 _SETTINGS = "JAX_", "XLA_", "PYTHONDONTWRITEBYTECODE"
 
 
@@ -42,6 +42,12 @@ def plain(jax, jaxrare, dist):
 
 def jit(jax, jaxrare, dist):
     return {"a first study under jit": timed(lambda: jax.jit(four_branch)(jax.random.key(0)))}
+
+
+def gradient(jax, jaxrare, dist):
+    case = jaxrare.benchmarks.four_branch()
+    slope = jax.grad(lambda threshold: jaxrare.probability(jax.random.key(0), case.problem, threshold).estimate)
+    return {"a first gradient under jit": timed(lambda: jax.jit(slope)(case.threshold))}
 
 
 def replicate(jax, jaxrare, dist):
@@ -92,35 +98,18 @@ def kinds(jax, jaxrare, dist):
     return {"50 kinds of study in one process": timed(all_kinds)}
 
 
-PARTS = {part.__name__: part for part in (plain, jit, replicate, seeds, command_line, kinds)}
+PARTS = {part.__name__: part for part in (plain, jit, gradient, replicate, seeds, command_line, kinds)}
 
 
-def in_a_process(part, source):
+def in_a_process(part):
     with tempfile.TemporaryDirectory() as folder:
         environment = {name: value for name, value in os.environ.items() if not name.startswith(_SETTINGS)}
-        environment |= {"PYTHONPATH": str(source), "XDG_CACHE_HOME": folder, "JAX_ENABLE_X64": "1"}
+        environment |= {"PYTHONPATH": str(ROOT), "XDG_CACHE_HOME": folder, "JAX_ENABLE_X64": "1"}
         environment["PYTHONPYCACHEPREFIX"] = str(Path(tempfile.gettempdir(), "jaxrare-bytecode"))  # as pip leaves it
         command = [sys.executable, __file__, "--measure", part]
         return json.loads(
             subprocess.run(command, cwd=folder, env=environment, check=True, stdout=subprocess.PIPE).stdout
         )
-
-
-def compare(parts):
-    from experiments._harness import print_table
-
-    rows = []
-    with tempfile.TemporaryDirectory() as first:
-        archive = subprocess.run(
-            ["git", "archive", FIRST_RELEASE, "jaxrare"], cwd=ROOT, check=True, stdout=subprocess.PIPE
-        )
-        subprocess.run(["tar", "-x", "-C", first], input=archive.stdout, check=True)
-        for part in parts:
-            before = {} if part == "kinds" else in_a_process(part, first)
-            for name, seconds in in_a_process(part, ROOT).items():
-                beside = [f"{before[name]:.1f}", f"{seconds / before[name]:.2f}"] if before else ["", ""]
-                rows.append([name, f"{seconds:.1f}", *beside])
-    print_table("Seconds", ["", "now", "first release", "ratio"], rows)
 
 
 if __name__ == "__main__":
@@ -134,6 +123,7 @@ if __name__ == "__main__":
             getattr(jaxrare, name)  # imports are not timed
         print(json.dumps(PARTS[sys.argv[2]](jax, jaxrare, dist)))
     else:
-        from experiments._harness import arguments
+        from experiments._harness import arguments, print_table
 
-        compare(arguments(__doc__, PARTS, 1).parts)
+        measured = [row for part in arguments(__doc__, PARTS, 1).parts for row in in_a_process(part).items()]
+        print_table("Seconds", ["", "seconds"], [[name, f"{seconds:.1f}"] for name, seconds in measured])

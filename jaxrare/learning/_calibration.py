@@ -11,7 +11,6 @@ from jaxrare._core.numerics import as_float, as_int, blank, ratio, sums, total
 from jaxrare._core.settings import Settings
 from jaxrare._core.shapes import Scalar
 from jaxrare.learning._candidates import PLAUSIBLE_SIGMAS
-from jaxrare.learning.policies._exploration import exploration_factor
 from jaxrare.problem._runs import Runs
 from jaxrare.surrogate._belief import Belief
 from jaxrare.surrogate._posterior import padded
@@ -64,7 +63,7 @@ class VarianceCalibration(Settings):
         errors = _ERRORS[0] + shares @ as_float(np.diff(_ERRORS))  # linear interpolation
         tested = has_come & jnp.isfinite(y) & jnp.isfinite(record.expected[:, 0])
         count, squares = sums(tested, jnp.where(tested, errors**2, 0))
-        kept = jnp.exp(-count / (_MEMORY * exploration_factor(runs.size)))
+        kept = jnp.exp(-count / _MEMORY)
         mean_square = kept * record.mean_square + (1 - kept) * ratio(squares, count)
         lengths, worth = runs.u.shape[1], total(jnp.isfinite(runs.y))
         if runs.gradients is not None:
@@ -73,9 +72,8 @@ class VarianceCalibration(Settings):
         share = jnp.minimum((lengths + _OTHER_HYPERPARAMETERS) / worth, 0.5)
         least = jnp.maximum((_RUNS_PER_HYPERPARAMETER * share) ** 2, jnp.where(record.is_noisy, 1, _LEAST_SQUARE))
         factor = jnp.sqrt(jnp.maximum(mean_square, least) / (1 - share))
-        return record._replace(ids=jnp.where(has_come, -1, record.ids), mean_square=as_float(mean_square)), as_float(
-            factor
-        )
+        record = record._replace(ids=jnp.where(has_come, -1, record.ids), mean_square=as_float(mean_square))
+        return record, as_float(factor)
 
     @compiled
     def expect(self, record: Record, belief: Belief, threshold: Scalar, batch: Any) -> Record:

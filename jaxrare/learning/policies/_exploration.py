@@ -25,26 +25,17 @@ from jaxrare.surrogate._warp import Warp
 _HIDDEN_SHARE = 0.1  # of the probability: a smaller hidden mode is not looked for
 ROUGHLY_KNOWN = 0.5  # the stop's error below which it is known how rare the event is, and where
 _NEAR_THEN_FAR, _NEAR_RUNS = (1e-6, 1e-12), 16  # the levels explored with no event in sight, and the runs for the first
-_SHORT_STUDY, _MOST_THOROUGH = 48, 4  # runs, and the largest exploration factor
-_LEAST_GAIN = 0.012  # the share of hidden modes that a run must rule out to be worth making
 _LEAST_STEP = 0.04  # the share of its radius by which a run must be expected to bring an unexplained failure nearer
 _LEAST_MODE = 0.02  # the share of the mixture from which a component counts as a known mode
 
 
-def exploration_factor(runs: Array) -> Array:
-    """A long study has met a hard model, and grows more careful in proportion."""
-    return jnp.clip(as_float(runs) / _SHORT_STUDY, 1, _MOST_THOROUGH)
-
-
 class _Options(NamedTuple):
-    """Points that might be run, of three kinds in a row: steps, tests of the hypotheses, and rays."""
+    """Points that might be run, of two kinds in a row: steps, and tests of the hypotheses."""
 
     points: Array
     step_gains: Array
-    open_rays: Array
     hypotheses: hidden.Hypotheses
     """Those that no safe run has ruled out."""
-    least_gain: Array
 
 
 class Exploration(Settings, Policy):
@@ -87,16 +78,15 @@ class Exploration(Settings, Policy):
     @compiled
     def _options(self, key: Array, belief: Belief, runs: Runs, threshold: Array, reach: Array, known: Any) -> _Options:
         modes = jnp.zeros_like(runs.u[:1]) if known is None else known[0] * (known[1] > _LEAST_MODE)[:, None]
-        in_event, factor = belief.scale.warp.forward(runs.y) < threshold, exploration_factor(runs.size)
+        in_event = belief.scale.warp.forward(runs.y) < threshold
         unexplained = hidden.unexplained_failures(runs.u, in_event, modes, reach)
         # If each run is predicted from the others, only one that failed may belong to another mode.
         unexplained &= (~jnp.isfinite(runs.y) | ~belief.predicts_each_run(runs.y)) & self.follow
         plateau = hidden.shows_plateau(runs.u, runs.y, belief.scale.warp.inverse(threshold), reach) & self.plateaus
-        hypotheses, tests = hidden.hypotheses(key, runs.u, unexplained, reach, plateau / factor)
+        hypotheses, tests = hidden.hypotheses(key, runs.u, unexplained, reach, plateau)
         steps, gains = hidden.steps_inwards(jax.random.fold_in(key, runs.size), runs.u, unexplained, modes, reach)
-        rays, open_rays = hidden.unchecked_rays(runs.u, in_event, unexplained, reach)
         hypotheses = hypotheses.without(runs.u, runs.used & ~in_event)
-        return _Options(jnp.vstack([steps, tests, rays]), gains, open_rays, hypotheses, _LEAST_GAIN / factor)
+        return _Options(jnp.vstack([steps, tests]), gains, hypotheses)
 
 
 @compiled_with(static="rows")
@@ -132,15 +122,13 @@ def _untested_depth(candidates: Candidates, threshold: Array, warp: Warp, y: Arr
 def _choose(
     options: _Options, prediction: Prediction, depth: tuple[Array, Array], threshold: Array, flat: Array, rows: int
 ) -> Batch:
-    """The tests that are worth making, and then one ray, step or point deep in the event."""
+    """The tests that are worth making, and then one step, or one point deep in the event."""
     mean, sd, works = prediction
-    cuts = len(options.step_gains), len(mean) - len(options.open_rays)
-    steps, tests, rays = jnp.split(options.points, cuts)
+    steps, tests = jnp.split(options.points, [len(options.step_gains)])
     # Where the surrogate already expects the event, a run is the acquisition's business.
-    _, safe_tests, safe_rays = jnp.split(((mean > threshold) | flat) & (works > 0), cuts)
-    points, count = options.hypotheses.best_tests(tests, safe_tests, rows, options.least_gain)
+    is_safe = ((mean > threshold) | flat) & (works > 0)
+    points, count = options.hypotheses.best_tests(tests, is_safe[len(steps) :], rows)
     gains = options.step_gains * (ndtr((threshold - mean) / sd) * (works > 0))[: len(steps)]
-    extras = jnp.vstack([rays, steps[jnp.argmax(gains)], depth[0]])
-    wanted = jnp.hstack([options.open_rays & safe_rays, gains.max() > _LEAST_STEP, depth[1]])
-    points = points.at[count].set(extras[jnp.argmax(wanted)], mode="drop")
-    return Batch(points, as_int(jnp.minimum(count + wanted.any(), rows)))
+    wants_step = gains.max() > _LEAST_STEP
+    points = points.at[count].set(jnp.where(wants_step, steps[jnp.argmax(gains)], depth[0]), mode="drop")
+    return Batch(points, as_int(jnp.minimum(count + (wants_step | depth[1]), rows)))

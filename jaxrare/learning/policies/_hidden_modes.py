@@ -18,10 +18,9 @@ from jax import Array, lax
 from jaxrare._core.numerics import as_float, draw_index
 
 _COUNT = 512  # hypotheses of each kind, and points to choose from
-_RAYS = 8  # to the nearest unexplained failures
+_LEAST_GAIN = 0.012  # the share of hidden modes that a run must rule out to be worth making
 _BEYOND = 1.06  # a test lies this much past the reach, so that it is inside the half-space of its own axis
 _BEHIND = 0.8  # of a run's radius: what lies past this along its direction is taken for the same mode
-_GUARD_RADIUS, _GUARD_COSINE = 0.95, 0.97  # a safe run this far out and this well in line has checked a ray
 _SAME_OUTPUT = 1e-4  # relative: solvers print few digits
 _OFF_THE_FACES = 0.9  # of the reach. A run within this is none of the tests, which lie on a box
 _CORNERWARD = 8  # a normal vector times this, clipped to the box, is mostly at a corner
@@ -76,18 +75,6 @@ def steps_inwards(key: Array, u: Array, unexplained: Array, modes: Array, reach:
     return points, jnp.where(unexplained.any() & ~known, ((1 - depth) * (1 - reach / radius))[:, 0], 0)
 
 
-def unchecked_rays(u: Array, in_event: Array, unexplained: Array, reach: Array) -> tuple[Array, Array]:
-    """Points at ``reach`` on the way to the unexplained failures, nearest first, and which rows hold one.
-
-    A rounded region can reach in between runs that rule out every half-space, so only a run in front of it will do.
-    """
-    radius = jnp.linalg.norm(u, axis=1)
-    guards = (~in_event & (radius > _GUARD_RADIUS * reach)) & (_unit(u) @ _unit(u).T > _GUARD_COSINE)
-    unchecked = unexplained & ~guards.any(axis=1)
-    _, nearest = lax.top_k(jnp.where(unchecked, -radius, -jnp.inf), min(_RAYS, len(u)))
-    return reach * _unit(u[nearest]), unchecked[nearest]
-
-
 def shows_plateau(u: Array, y: Array, threshold: Array, reach: Array) -> Array:
     """Whether the safest output is shared by runs, and not just by those on one face of the tests' box."""
     highest = jnp.max(y, where=jnp.isfinite(y), initial=-jnp.inf)
@@ -109,7 +96,7 @@ class Hypotheses(NamedTuple):
     def without(self, u: Array, safe: Array) -> "Hypotheses":
         return self._replace(weights=self.weights * ~self.holding(u, safe).any(axis=0))
 
-    def best_tests(self, tests: Array, usable: Array, rows: int, least_gain: Array) -> tuple[Array, Array]:
+    def best_tests(self, tests: Array, usable: Array, rows: int) -> tuple[Array, Array]:
         """The tests that would in turn rule out the most weight, and how many are worth running."""
         rules_out = self.holding(tests, usable).astype(jnp.float32)
 
@@ -117,7 +104,7 @@ class Hypotheses(NamedTuple):
             remaining, picked, count, _ = state
             gains = rules_out @ remaining
             best = jnp.argmax(gains)
-            worth = gains[best] > least_gain
+            worth = gains[best] > _LEAST_GAIN
             return remaining * (1 - rules_out[best]), picked.at[count].set(tests[best]), count + worth, worth
 
         start = self.weights.astype(jnp.float32), jnp.zeros((rows, tests.shape[1])), jnp.int32(0), jnp.array(True)
@@ -125,7 +112,7 @@ class Hypotheses(NamedTuple):
         return picked, count
 
 
-def hypotheses(key: Array, u: Array, unexplained: Array, reach: Array, ball_weight: Array) -> tuple[Hypotheses, Array]:
+def hypotheses(key: Array, u: Array, unexplained: Array, reach: Array, has_plateau: Array) -> tuple[Hypotheses, Array]:
     """Where a mode could hide, and points to test that with.
 
     The half-spaces' directions are random ones, the inputs' axes, and cones about the unexplained failures. A
@@ -143,7 +130,7 @@ def hypotheses(key: Array, u: Array, unexplained: Array, reach: Array, ball_weig
         (cone, 0.0, _ABOUT_A_FAILURE * unexplained.any()),
     ]
     if size := _BALL_RADIUS.get(dimension):
-        kinds.append((2 * (1 + size) / (1 + 2 * size) * anywhere, -1 / reach / (1 + 2 * size), ball_weight))
+        kinds.append((2 * (1 + size) / (1 + 2 * size) * anywhere, -1 / reach / (1 + 2 * size), as_float(has_plateau)))
     regions = jnp.vstack([jnp.column_stack([a, jnp.full(len(a), b)]) for a, b, _ in kinds])
     weights = jnp.concatenate([jnp.full(len(a), weight / len(a)) for a, _, weight in kinds])
     tests = [_CORNERWARD * corners, anywhere[: _COUNT // 4] * dimension**0.5, cone * dimension ** (stretch / 2)]
