@@ -1,4 +1,4 @@
-"""What each command does."""
+"""The commands that read a study file or a table."""
 
 import contextlib
 import json
@@ -9,7 +9,6 @@ import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from functools import partial
-from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -24,14 +23,12 @@ from jaxrare.cli._check import nominal_run
 from jaxrare.cli._design_file import DesignFile
 from jaxrare.cli._finished import RememberingBox
 from jaxrare.cli._input_table import input_table
-from jaxrare.cli._main import DESIGN_PLOTS, PLOTS, Exit
-from jaxrare.cli._report import print_optimum
-from jaxrare.cli._report import report as print_result
+from jaxrare.cli._main import Exit
+from jaxrare.cli._report import print_optimum, print_result
 from jaxrare.cli._section import Section
 from jaxrare.cli._study_file import StudyFile
-from jaxrare.cli._targets import require_place_for_picture, require_place_for_result, require_unneeded
+from jaxrare.cli._targets import require_place_for_result, require_unneeded
 from jaxrare.io._tables import read_table, write_table
-from jaxrare.methods.sampling._sample import WeightedRuns
 from jaxrare.problem._event import shown
 from jaxrare.simulators._returned import per_run
 
@@ -177,75 +174,6 @@ def tell(arguments: Namespace) -> Exit:
             file=sys.stderr,
         )
     return print_result(study.result(), file, arguments)
-
-
-def plot(arguments: Namespace) -> Exit:
-    os.environ.setdefault("MPLBACKEND", "Agg")
-    plots, result = jaxrare.plots, jaxrare.load(_saved_result(arguments.result))
-    result = _one_level(result, arguments) if isinstance(result, jaxrare.Result) else result
-    target = arguments.output or arguments.result.with_suffix(".png")
-    target = target if target.suffix else target.with_name(f"{target.name.rstrip('.')}.png")  # as matplotlib would
-    require_place_for_picture(target)
-    kinds = arguments.kind or _plots_of(result)
-    rows, columns = math.ceil(len(kinds) / 2), min(len(kinds), 2)
-    figure = plots.pyplot.figure(figsize=(5.6 * columns, 4.4 * rows), layout="constrained")
-    for position, kind in enumerate(kinds, 1):
-        if kind in PLOTS and not isinstance(result, jaxrare.Result):
-            raise ValueError(f"{arguments.result} has no such plot. Its own are: {', '.join(_plots_of(result))}")
-        getattr(plots, kind.replace("-", "_"))(result, figure.add_subplot(rows, columns, position))
-    figure.savefig(target, dpi=110)
-    print(f"Wrote {target}")
-    return Exit.DONE
-
-
-def _plots_of(result: Any) -> list[str]:
-    """Those that apply."""
-    if isinstance(result, jaxrare.Fragility):
-        return ["fragility"]
-    if isinstance(result, jaxrare.Optimum):
-        has_region = len(result._labels) == 2 and np.ptp(result._figure("region/axes"), axis=1).min() > 0
-        return list(compress(DESIGN_PLOTS, [True, len(result.limits), has_region]))
-    has_surrogate = result.surrogate is not None
-    applies = {
-        "limit-state": has_surrogate and result.surrogate._u.shape[-1] >= 2,
-        "field": any(result._layout.shapes) and np.all(result.converged),
-        "importance": not isinstance(result._evidence, WeightedRuns | None)
-        and np.all(result.converged)
-        and result._of_tail is result,
-        "exceedance": has_surrogate or isinstance(result._evidence, WeightedRuns),
-        "leave-one-out": has_surrogate,
-        "modes": len(result.modes) > 1,
-        "discrepancy": "discrepancy_50" in result.details,
-    }
-    return [kind for kind in PLOTS if applies.get(kind, True)]
-
-
-def report(arguments: Namespace) -> Exit:
-    os.environ.setdefault("MPLBACKEND", "Agg")
-    source = _saved_result(arguments.result)
-    target = arguments.output or source.with_suffix(".html")
-    result = jaxrare.load(source)
-    has_levels = isinstance(result, jaxrare.Result) and np.ndim(result.status)
-    jaxrare.report(_one_level(result, arguments) if has_levels else source, target, title=arguments.title)
-    print(f"Wrote {target}")
-    return Exit.DONE
-
-
-def _one_level(result: jaxrare.Result, arguments: Namespace) -> jaxrare.Result:
-    members = result._members()
-    if len(members) == 1 and arguments.level is None:
-        return members[0]
-    for member in members:
-        if arguments.level is not None and np.allclose(member.level, arguments.level, rtol=1e-6, atol=0):
-            return member
-    levels = ", ".join(f"{level:.8g}" for level in np.unique(result.level))
-    raise ValueError(f"{arguments.result} holds the levels {levels}. Choose one with --level")
-
-
-def _saved_result(path: Path) -> Path:
-    if path.is_dir() or path.suffix.lower() == ".toml":
-        raise ValueError(f"{path} is not a saved result. To get one from a study: jaxrare run {path} --save result.npz")
-    return path
 
 
 def interval(arguments: Namespace) -> Exit:

@@ -1,6 +1,7 @@
 """Arguments, exit codes and errors."""
 
 import argparse
+import gc
 import importlib
 import io
 import os
@@ -20,6 +21,8 @@ from jaxrare.cli._interrupts import prompt_interrupts
 PLOTS = "convergence", "modes", "limit-state", "importance", "field", "exceedance", "leave-one-out", "discrepancy"
 DESIGN_PLOTS = "cost-history", "reliability-history", "feasible-region"
 INTERVALS = "sectioning-batching", "batching", "sectioning", "theoretical", "bootstrap", "jackknife"
+_DRAWING = "plot", "report"
+_GC_THRESHOLD = 1_000_000  # new objects between collections. Imports and tracing make many, and little garbage
 
 
 class Exit(IntEnum):
@@ -121,6 +124,19 @@ def _print_any_name(command: str) -> None:
         sys.stdout.reconfigure(encoding="utf-8" if is_table else None, errors="backslashreplace")
 
 
+def _execute(arguments: argparse.Namespace) -> Exit:
+    thresholds = gc.get_threshold()
+    if arguments.command not in ("check", "run", "optimise"):  # a user's model may leave large arrays in cycles
+        gc.set_threshold(_GC_THRESHOLD)
+    try:
+        _configure_jax()
+        warnings.showwarning = _show_warning
+        module = "_drawing" if arguments.command in _DRAWING else "_commands"
+        return getattr(importlib.import_module(f"jaxrare.cli.{module}"), arguments.command)(arguments)
+    finally:
+        gc.set_threshold(*thresholds)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     _print_any_name(arguments.command)
@@ -130,9 +146,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             write_example(arguments.path, arguments.solver)
             return Exit.DONE
         with prompt_interrupts(farewell, Exit.INTERRUPTED), warnings.catch_warnings():
-            _configure_jax()
-            warnings.showwarning = _show_warning
-            return getattr(importlib.import_module("jaxrare.cli._commands"), arguments.command)(arguments)
+            return _execute(arguments)
     except KeyboardInterrupt:
         print(farewell, file=sys.stderr)
         return Exit.INTERRUPTED

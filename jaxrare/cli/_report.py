@@ -44,7 +44,7 @@ _MESSAGES = {
 _ON_FAILURE = ', or say what such a run means with on_failure = "failure" or "safe" under [goal]'
 
 
-def report(result: jaxrare.Result, file: StudyFile, arguments: Namespace, sensitivities: Any = None) -> Exit:
+def print_result(result: jaxrare.Result, file: StudyFile, arguments: Namespace, sensitivities: Any = None) -> Exit:
     if arguments.save:
         jaxrare.save(result, arguments.save)
     members = result._members()

@@ -1,4 +1,5 @@
 import csv
+import gc
 import json
 import os
 import re
@@ -321,3 +322,8 @@ def test_interval_reads_a_table(tmp_path, run):
         == jaxrare.quantile_interval(y, np.ones(500), 0.1, tail="upper").interval.tolist()
     )
     assert run("interval", tmp_path / "y.csv", "--alpha", 0.001)[0] == 3
+
+
+def test_a_command_restores_the_garbage_collector(tmp_path, run):
+    before = gc.get_threshold()
+    assert run("plot", tmp_path / "missing.npz")[0] == 2 and gc.get_threshold() == before
