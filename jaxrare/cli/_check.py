@@ -1,4 +1,4 @@
-"""``jaxrare check``: one run at the inputs' medians, shown, and more to see that each input matters."""
+"""``jaxrare check``: a table of the inputs, one run at their medians, and more runs to see that each matters."""
 
 import contextlib
 import shlex
@@ -8,12 +8,15 @@ from collections.abc import Collection, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from jaxrare._engine.validation import Goal
 from jaxrare.cli._design_file import DesignFile
 from jaxrare.cli._study_file import StudyFile
 from jaxrare.inputs import InputMap
+from jaxrare.inputs._blocks import Constants, Expansion
 from jaxrare.inputs._build import map_of
+from jaxrare.inputs._moments import moments
 from jaxrare.io._journal import Point, Run
 from jaxrare.io._text import decode
 from jaxrare.simulators._command import Attempt, Command, values_of
@@ -22,12 +25,13 @@ from jaxrare.simulators._returned import read
 from jaxrare.simulators._runner import Call, run_all
 from jaxrare.simulators._wiring import complaints
 
-_MOST_LINES, _MOST_SLOPES = 40, 8
+_USUAL_RARITY = 1e-6  # for a probability, which is not known before the study
+_MOST_LINES, _MOST_SLOPES = 40, 8  # that are printed, so that the findings fit on a screen
 _MOVES = (0, 2), (0, -4.75), (0, 4.75), (2, -4.75), (2, 4.75), (-2, -4.75), (-2, 4.75)
-"""The normal scores of the other inputs and of the one that is tried. It may act only in a tail, or with others."""
+"""Normal scores of (the other inputs, the one that is tried), since it may act only in a tail or with others."""
 _BEYOND = (0, -30), (0, 30)
 """These tell an input that the model never reads from one that does nothing in its range."""
-_SLOW_SECONDS = 5
+_SLOW_SECONDS = 5  # after a nominal run this long, the user is told how to skip the others
 
 
 class Findings(NamedTuple):
@@ -36,6 +40,30 @@ class Findings(NamedTuple):
     """What makes the study's answer wrong or useless."""
     warning: str | None
     error: str | None
+
+
+def input_table(file: StudyFile) -> list[str]:
+    """Lines in which a wrong parameter shows before any run."""
+    inputs, rarity = map_of(file.problem(print)), _USUAL_RARITY
+    if file.question == "quantile":
+        rarity = np.minimum(file.level, np.subtract(1, file.level)).min()
+    low, high = np.asarray(inputs._at_scores(ndtri(rarity) * np.array([1, -1])))
+    rows = [["input", "distribution", "mean", "sd", "low", "high"]]
+    for (name, stated), span in zip(file.stated.items(), file.layout.spans, strict=True):
+        part, first, size = inputs._place(span.start)[0], span.start, span.stop - span.start
+        kind = "constant" if isinstance(part, Constants) else stated.kind + ", truncated" * bool(stated.bounds)
+        if size > 1:
+            kind += f", {size} points, {len(part.axes)} terms" if isinstance(part, Expansion) else f", {size} elements"
+        mean, sd = (low[first], 0) if isinstance(part, Constants) else moments(inputs._marginal_of(first))
+        figures = ("too heavy" if np.isnan(value) else f"{value:.5g}" for value in (mean, sd, low[first], high[first]))
+        rows.append([name, kind, *figures])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [
+        "  ".join(f"{cell:{side}{width}}" for cell, side, width in zip(row, "<<>>>>", widths, strict=True))
+        for row in rows
+    ]
+    heading = f"The inputs of {file.path}. Each is below low, and above high, with a probability of up to {rarity:.3g}"
+    return [heading, *(f"  {line}" for line in lines)]
 
 
 def nominal_run(file: StudyFile, model: Any, executor: Any) -> Findings:
@@ -88,9 +116,8 @@ def nominal_run(file: StudyFile, model: Any, executor: Any) -> Findings:
     if file.level_name in ("threshold", "event") and all(_is_in_the_event(goal, y) for goal in file.goals):
         nominal = ", ".join(f"{value:.6g}" for value in np.ravel(y))
         found.append(f"The nominal output, {nominal}, is already inside the event. {file.about_the_tail()}")
-    return Findings(
-        rows, found, run.warning, run.error or (None if np.isfinite(y).all() else f"the model gave {run.y}")
-    )
+    error = run.error or (None if np.isfinite(y).all() else f"the model gave {run.y}")
+    return Findings(rows, found, run.warning, error)
 
 
 class _Moves:
@@ -139,10 +166,8 @@ class _Moves:
 def _gradients(run: Run, columns: tuple[str, ...]) -> Iterator[tuple[str, str]]:
     for output, row in (run.gradient or {}).items():
         slopes = [f"d/d {name} {slope:.6g}" for name, slope in zip(columns[:_MOST_SLOPES], row, strict=False)]
-        yield (
-            "gradient",
-            f"{output}: " * (len(run.numbers) > 1) + ", ".join(slopes + ["..."] * (len(row) > len(slopes))),
-        )
+        label = f"{output}: " if len(run.numbers) > 1 else ""
+        yield "gradient", label + ", ".join(slopes + ["..."] * (len(row) > len(slopes)))
 
 
 def _is_in_the_event(goal: Goal, y: Any) -> bool:

@@ -19,10 +19,9 @@ import jaxrare
 from jaxrare._core.settings import require_count
 from jaxrare._engine.progress import always_shown
 from jaxrare.analysis._verify import FEWEST_CALLS, MOST_CALLS
-from jaxrare.cli._check import nominal_run
+from jaxrare.cli._check import input_table, nominal_run
 from jaxrare.cli._design_file import DesignFile
 from jaxrare.cli._finished import RememberingBox
-from jaxrare.cli._input_table import input_table
 from jaxrare.cli._main import Exit
 from jaxrare.cli._report import print_optimum, print_result
 from jaxrare.cli._section import Section
@@ -31,6 +30,7 @@ from jaxrare.cli._targets import require_place_for_result, require_unneeded
 from jaxrare.io._tables import read_table, write_table
 from jaxrare.problem._event import shown
 from jaxrare.simulators._returned import per_run
+from jaxrare.simulators._study import SAME_OUTPUT
 
 
 def check(arguments: Namespace) -> Exit:
@@ -108,7 +108,7 @@ def runs(arguments: Namespace) -> Exit:
         y, error = [run.numbers.get(name, math.nan) for name in names or [0]], run.error and " ".join(run.error.split())
         rows.append([*[run.point.seed] * file.stochastic, *run.x, *y, run.seconds, folder, error])
     _write(target, [*[file.column("seed")] * file.stochastic, *file.columns, *columns, *notes], rows)
-    print(f"{len(rows)} runs, of which {sum(not run.is_whole for run in made)} failed", file=sys.stderr)
+    print(f"{len(rows)} runs, of which {sum(run.lacks() for run in made)} failed", file=sys.stderr)
     return Exit.DONE
 
 
@@ -137,7 +137,7 @@ def ask(arguments: Namespace) -> Exit:
         for name, column in file.output_columns.items():
             filled = old.where_filled(column)
             known = [told[i].numbers.get(name or 0, np.nan) if i in told else np.inf for i in filled.numbers(id_name)]
-            if not np.isclose(filled.numbers(column, failures=True), known, rtol=1e-4, atol=0, equal_nan=True).all():
+            if not np.allclose(filled.numbers(column, failures=True), known, SAME_OUTPUT, atol=0, equal_nan=True):
                 raise ValueError(
                     f"{target} holds outputs that were never told. First: jaxrare tell {file.path} {target}"
                 )
@@ -146,13 +146,9 @@ def ask(arguments: Namespace) -> Exit:
         [number, *[point.seed] * file.stochastic, *point.x, *[""] * len(columns)] for number, point in points.items()
     ]
     _write(target, [id_name, *["seed"] * file.stochastic, *file.columns, *columns], rows)
+    waiting = f"{len(rows)} runs wait. Fill in the column{'s' * (len(columns) > 1)} {', '.join(columns)}"
     finished = f"The study is finished. For its result, tell any of its tables again: jaxrare tell {file.path} FILE.csv"
-    print(
-        f"{len(rows)} runs wait. Fill in the column{'s' * (len(columns) > 1)} {', '.join(columns)}, then: jaxrare tell"
-        if rows
-        else finished,
-        file=sys.stderr,
-    )
+    print(f"{waiting}, then: jaxrare tell" if rows else finished, file=sys.stderr)
     return Exit.DONE
 
 
@@ -168,11 +164,8 @@ def tell(arguments: Namespace) -> Exit:
     ids = table.numbers(id_name).tolist() if by_id else [None] * len(x)
     labels = [f"{table.path}, line {line}" for line in table.lines]
     study._record(labels, ids, x, per_run(y, len(x)) if len(x) else [], arguments.replace)
-    if not study.done:
-        print(
-            f"{len(x)} outputs read, {len(study._open_runs())} runs wait. Next: jaxrare ask {file.path}",
-            file=sys.stderr,
-        )
+    if waiting := study._open_runs():
+        print(f"{len(x)} outputs read, {len(waiting)} runs wait. Next: jaxrare ask {file.path}", file=sys.stderr)
     return print_result(study.result(), file, arguments)
 
 
@@ -185,11 +178,8 @@ def interval(arguments: Namespace) -> Exit:
     options = {name: getattr(arguments, name) for name in ("tail", "method", "level", "batches", "pilot_level")}
     weights = table.numbers(arguments.weight_column) if weighted else np.ones(len(y))
     found = jaxrare.quantile_interval(y, weights, arguments.alpha, key=jax.random.key(arguments.seed), **options)
-    print(
-        json.dumps(found.to_dict() | options | {"alpha": arguments.alpha, "samples": len(y)})
-        if arguments.json
-        else found
-    )
+    asked = options | {"alpha": arguments.alpha, "samples": len(y)}
+    print(json.dumps(found.to_dict() | asked) if arguments.json else found)
     return Exit.DONE if found.converged else Exit.NOT_CONVERGED
 
 
@@ -209,14 +199,12 @@ def _one_design(arguments: Namespace) -> StudyFile:
     return file
 
 
-class _Study(jaxrare.Study):
-    _how_to_replace = "--replace"
-
-
 def _by_hand(file: StudyFile) -> jaxrare.Study:
     level = {"alpha" if file.question == "quantile" else "threshold": file.level, "output": file.output}
     options: dict[str, Any] = file.options | level | {"method": file.method, "start": file.start}
-    return _Study(file.key, file.inputs, journal=file.journal, stochastic=file.stochastic, **options)
+    study = jaxrare.Study(file.key, file.inputs, journal=file.journal, stochastic=file.stochastic, **options)
+    study._how_to_replace = "--replace"
+    return study
 
 
 @contextlib.contextmanager

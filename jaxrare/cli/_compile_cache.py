@@ -8,7 +8,8 @@ import warnings
 from pathlib import Path
 
 _UNREADABLE = "Error reading persistent compilation cache entry for '(.+?)'"
-_LARGEST, _DAY = 2**30, 86_400  # bytes and seconds
+_LARGEST = 2**30  # bytes that the cache may take in the user's home
+_DAY = 86_400  # seconds
 
 
 def use_cache() -> None:
@@ -24,7 +25,7 @@ def use_cache() -> None:
 
 
 def drop_torn_entry(warning: str) -> bool:
-    """Whether JAX warned of one. It never overwrites an entry, but is about to store the program if none is there."""
+    """Delete the damaged entry that a warning names, which JAX would never overwrite. False if there is none."""
     import jax
 
     if not (match := re.match(_UNREADABLE, warning)):

@@ -44,9 +44,8 @@ class DesignFile(StudyFile):
         self._formulas = {name: own for name, own in self._formulas.items() if own}
         for name, own in self._formulas.items():
             tables[name] = tables[name] | {key: float(formula(self.middle)) for key, formula in own.items()}
-        return Section(
-            path, "", {key: tables if value is section.values else value for key, value in root.values.items()}
-        )
+        at_the_middle = {key: tables if value is section.values else value for key, value in root.values.items()}
+        return Section(path, "", at_the_middle)
 
     def _read_bounds(self, section: Section) -> None:
         if not section.values or "low" in section:

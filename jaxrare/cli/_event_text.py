@@ -15,13 +15,13 @@ from jaxrare.problem._event import Event, Name, above, all_of, any_of, at_least,
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _TOKEN = re.compile(rf"""\s*({_NUMBER}(?![\w.])|y\[\d+\]|[^\W\d][\w.]*|`[^`]+`|[<>]=?|[(),])""")
-_DEEPEST = 50
+_DEEPEST = 50  # brackets, well within Python's limit on recursion
 
 
 class _Parser:
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, inclusive: list[tuple[Name, float]]) -> None:
         self.text, self.at, self.depth = text.replace("\N{MINUS SIGN}", "-"), 0, 0
-        self.inclusive: list[tuple[Name, float]] = []
+        self.inclusive = inclusive
 
     def peek(self) -> str:
         return match[1] if (match := _TOKEN.match(self.text, self.at)) else ""
@@ -96,15 +96,10 @@ def output_named(text: str) -> Name:
     return int(text[2:-1]) if re.fullmatch(r"y\[\d+\]", text) else text.strip("`")
 
 
-def parse_event(text: str) -> Event:
-    parser = _Parser(text)
+def parse_event(text: str, inclusive: list[tuple[Name, float]] | None = None) -> Event:
+    """Limits written with <= or >= are read as strict, and are added to ``inclusive``."""
+    parser = _Parser(text, [] if inclusive is None else inclusive)
     event = parser.event()
     if parser.text[parser.at :].strip():
         raise parser.error('"and" or "or"')
     return event
-
-
-def inclusive_limits(text: str) -> list[tuple[Name, float]]:
-    """Those that are written with <= or >=, and are read as strict all the same."""
-    (parser := _Parser(text)).event()
-    return parser.inclusive

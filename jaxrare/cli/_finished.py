@@ -20,11 +20,13 @@ from jaxrare._engine.validation import Question
 from jaxrare.io._journal import Journal
 from jaxrare.problem._result import Result
 
-_MOST_KEPT = 200
+_MOST_KEPT = 200  # studies, of two files each, so that the cache stays small
 
 
 @dataclass(frozen=True, eq=False)
 class RememberingBox(jaxrare.BlackBox):
+    """A black box that looks its study up among the finished ones."""
+
     _seen: list[tuple[Question, Journal]] = field(default_factory=list, kw_only=True)
 
     def _known_result(self, asked: Question, journal: Journal) -> Result | None:
@@ -38,10 +40,8 @@ class RememberingBox(jaxrare.BlackBox):
         """`jaxrare.sensitivities`. They and the result are kept for the next time."""
         with contextlib.suppress(OSError, ValueError, KeyError):
             return json.loads(self._entry().with_suffix(".json").read_text())["sensitivities"]
-        found, (asked, _) = (
-            json.loads(json.dumps(jaxrare.sensitivities(result), default=lambda array: array.tolist())),
-            self._seen[-1],
-        )
+        found = json.loads(json.dumps(jaxrare.sensitivities(result), default=lambda array: array.tolist()))
+        asked, _ = self._seen[-1]
         if result.surrogate is not None:  # the other methods replay quickly
             with contextlib.suppress(OSError, ValueError):
                 self._keep(result, {"runs": int(result.calls - asked.runs.calls), "sensitivities": found})
@@ -70,13 +70,5 @@ def _causes(asked: Question, journal: Journal) -> Iterator[bytes]:
     leaves, structure = jax.tree.flatten((jax.random.key_data(asked.key), asked.level, asked.task, asked.runs))
     yield from (np.asarray(leaf).tobytes() for leaf in leaves)
     problem, runs = asked.problem, [(run.point, run.x, run.y, run.gradient) for run in journal.runs.values()]
-    words = (
-        jax.__version__,
-        structure,
-        asked.label,
-        problem._names,
-        asked.goal[1:],
-        problem.on_failure,
-        asked.earlier_outputs,
-    )
-    yield repr((words, journal.inherited, runs)).encode()
+    question = structure, asked.label, problem._names, asked.goal[1:], problem.on_failure, asked.earlier_outputs
+    yield repr((jax.__version__, question, journal.inherited, runs)).encode()

@@ -13,7 +13,7 @@ from jaxrare._core.numerics import as_float
 
 Design = Mapping[str, Any]
 
-_LONGEST = 2000  # characters
+_LONGEST = 2000  # characters, since Python's parser is not safe on very deep expressions
 _OPERATORS: dict[Any, Any] = {
     **{ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv},
     **{ast.Pow: operator.pow, ast.USub: operator.neg, ast.UAdd: operator.pos},
@@ -24,7 +24,7 @@ _SIDES = {ast.Gt: 1, ast.GtE: 1, ast.Lt: -1, ast.LtE: -1}
 
 
 class Formula:
-    """A function of a design. That of a ``relation`` gives margins, which are not negative where it holds."""
+    """A function of a design. A ``relation`` gives the slack of each comparison, negative if broken."""
 
     def __init__(self, text: str, variables: Collection[str], *, relation: bool = False) -> None:
         self._variables = {unicodedata.normalize("NFKC", name): name for name in variables}  # as Python reads names

@@ -9,7 +9,7 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
-_GRACE_SECONDS = 2
+_GRACE_SECONDS = 2  # for Python to handle a signal, before the process is ended
 
 
 @contextlib.contextmanager

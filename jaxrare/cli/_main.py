@@ -10,14 +10,15 @@ import warnings
 from collections.abc import Sequence
 from concurrent.futures import BrokenExecutor
 from enum import IntEnum
+from importlib import resources
 from pathlib import Path
 from typing import Any
 
 import jaxrare
 from jaxrare.cli._compile_cache import drop_torn_entry, use_cache
-from jaxrare.cli._init import SOLVERS, write_example
 from jaxrare.cli._interrupts import prompt_interrupts
 
+SOLVERS = "python", "calculix", "ngspice"
 PLOTS = "convergence", "modes", "limit-state", "importance", "field", "exceedance", "leave-one-out", "discrepancy"
 DESIGN_PLOTS = "cost-history", "reliability-history", "feasible-region"
 INTERVALS = "sectioning-batching", "batching", "sectioning", "theoretical", "bootstrap", "jackknife"
@@ -104,6 +105,26 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _write_example(path: Path, solver: str) -> None:
+    """``jaxrare init``, which needs no JAX."""
+    study = path if path.suffix.lower() == ".toml" else path / "study.toml"
+    sources = sorted((resources.files(__package__) / "example" / solver).iterdir(), key=lambda file: file.name)
+    files = {
+        study if file.name == "study.toml" else study.with_name(file.name): file.read_text()
+        for file in sources
+        if file.is_file()
+    }
+    for target, text in files.items():
+        if target.exists() and target.read_bytes().replace(b"\r\n", b"\n") != text.encode():
+            raise ValueError(f"{target} exists, and was left as it is. Name another file or folder")
+    study.parent.mkdir(parents=True, exist_ok=True)
+    for target, text in files.items():
+        if not target.exists():
+            with target.open("x") as file:  # which follows no link
+                file.write(text)
+    print(f"Wrote {', '.join(map(str, files))}. Next: jaxrare check {study}, and then jaxrare run {study}")
+
+
 def _configure_jax() -> None:
     import jax
 
@@ -118,7 +139,7 @@ def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> 
 
 
 def _print_any_name(command: str) -> None:
-    """A code page lacks most letters. A report escapes those, and a table is in UTF-8 as it is in a file."""
+    """Letters that the console's encoding lacks are escaped. A table that is redirected is written in UTF-8."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         is_table = command in ("ask", "runs") and not sys.stdout.isatty()
         sys.stdout.reconfigure(encoding="utf-8" if is_table else None, errors="backslashreplace")
@@ -143,7 +164,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     farewell = "\njaxrare: interrupted. The finished runs are in the journal, and the same command resumes"
     try:
         if arguments.command == "init":
-            write_example(arguments.path, arguments.solver)
+            _write_example(arguments.path, arguments.solver)
             return Exit.DONE
         with prompt_interrupts(farewell, Exit.INTERRUPTED), warnings.catch_warnings():
             return _execute(arguments)

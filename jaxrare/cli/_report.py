@@ -40,7 +40,7 @@ _MESSAGES = {
     Status.POOR_MIXING: "The surrogate's chains did not mix, so its error bars are in doubt. Try another --seed.",
     Status.NUMERICAL_BREAKDOWN: "The arithmetic broke down. Look for overflow in the outputs: jaxrare runs {study}",
 }
-"""In place of those messages of `Status` whose advice is for Python."""
+"""These replace the messages of `Status` whose advice is for Python."""
 _ON_FAILURE = ', or say what such a run means with on_failure = "failure" or "safe" under [goal]'
 
 

@@ -23,11 +23,11 @@ _KINDS = {
     bool: "true or false",
 }
 REQUIRED: Any = object()
-_DEEPEST = 20
+_DEEPEST = 20  # far more than a study needs, and well within Python's limit on recursion
 
 
 class StudyError(ValueError):
-    pass
+    """A fault in a study file, whose message already says where it is."""
 
 
 @functools.lru_cache(1000)
@@ -131,7 +131,7 @@ class Section:
         return Section(self.path, ".".join(filter(None, [self.name, key])), self.get(key, dict, default))
 
     def tables(self, key: str) -> list["Section"]:
-        """None, the one of ``[key]``, or those of ``[[key]]``."""
+        """The tables written as ``[key]`` or ``[[key]]``, if any."""
         found = self.get(key, object, [])
         return [
             Section(self.path, self.name, {key: one}).table(key) for one in (found if type(found) is list else [found])
@@ -141,7 +141,7 @@ class Section:
         return self._existing(key, self.get(key, str))
 
     def named_files(self) -> Iterator[Path]:
-        """Those that this table, or one within it, gives the study to read or to keep."""
+        """The files that this table, or one within it, names for the study to read or write."""
         for key, value in self.values.items():
             if isinstance(value, dict):
                 yield from Section(self.path, key, value).named_files()

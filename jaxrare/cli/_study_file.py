@@ -13,20 +13,20 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 import jaxrare
 from jaxrare._core.settings import require_count
+from jaxrare._core.shapes import Key
 from jaxrare._engine.levels import listed_levels
 from jaxrare._engine.validation import goal_of, require_room
-from jaxrare.cli._event_text import inclusive_limits, output_named, parse_event
+from jaxrare.cli._event_text import output_named, parse_event
 from jaxrare.cli._python_model import PythonModel, end_with_parent
 from jaxrare.cli._section import Section
 from jaxrare.cli._study_dependence import read_dependence
 from jaxrare.cli._study_inputs import count_random, read_inputs
 from jaxrare.inputs import input_map
 from jaxrare.inputs._build import map_of
-from jaxrare.io._journal import Journal, Point, Run
+from jaxrare.io._journal import Journal
 from jaxrare.io._lock import lock_files
 from jaxrare.io._tables import Table, read_table
 from jaxrare.methods._base import Method
@@ -34,10 +34,11 @@ from jaxrare.problem._event import Event, shown
 from jaxrare.problem._problem import split_inputs
 from jaxrare.simulators._command import Command
 from jaxrare.simulators._output import TAKES, Output, place_of_gradient
-from jaxrare.simulators._returned import read
+from jaxrare.simulators._returned import require_outputs
 from jaxrare.simulators._session import within_reach
 
 VERSION = 1
+_CONNECT_SECONDS = 30  # a Dask scheduler may still be starting
 _METHODS = (
     *("ActiveKriging", "QeAKMCS", "EAKMCS", "AKMCS", "SequentialDesign", "StochasticIS"),
     *("MonteCarlo", "ImportanceSampling", "SubsetSimulation", "BayesianSubsetSimulation", "FORM", "SORM"),
@@ -79,7 +80,7 @@ class StudyFile:
         self.options |= read_dependence(root, self.inputs)
         with self._run.blamed("seed"):
             seed = require_count("seed", self._run.get("seed", int, 0) if seed is None else seed, 0, 2**63 - 1)
-        self.key: Array = jax.random.key(seed)
+        self.key: Key = jax.random.key(seed)
         self.journal = journal or path.parent / self._run.get("journal", str, f"{path.stem}.journal.jsonl")
         self.start_file = self._run.file("start") if "start" in self._run else None
         self._states_tail = "tail" in goal
@@ -111,9 +112,7 @@ class StudyFile:
         self._read_outputs(goal, outputs, "event" if is_event else "output")
 
     def _event(self, table: Section) -> Event:
-        event = parse_event(text := table.get("event", str))
-        self._inclusive += inclusive_limits(text)
-        return event
+        return parse_event(table.get("event", str), self._inclusive)
 
     def warn_of_ties(self, result: jaxrare.Result) -> None:
         """A limit with <= or >= is read as strict, which matters only if the output can equal it."""
@@ -132,7 +131,7 @@ class StudyFile:
             raise goal.error("", f'say which of {list(self._outputs)} is meant, with output = "..." or event = "..."')
         if self._outputs:
             with goal.blamed(key):
-                read(self.goal, [Run(Point(()), dict.fromkeys(self._outputs, 1.0))])
+                require_outputs(self.goal, self._outputs)
         elif self.goal.reader and "command" in self._model:
             raise goal.error("", "it names outputs, so each needs a table [outputs.NAME] that says where to read it")
 
@@ -153,10 +152,9 @@ class StudyFile:
 
     @property
     def constants(self) -> dict[str, float]:
-        fixed = self._independent._constants
-        return (
-            dict(zip([self.columns[at] for at in fixed.columns], fixed.values.tolist(), strict=True)) if fixed else {}
-        )
+        if not (fixed := self._independent._constants):
+            return {}
+        return {self.columns[at]: value for at, value in zip(fixed.columns, fixed.values.tolist(), strict=True)}
 
     @property
     def random_columns(self) -> list[str]:
@@ -218,16 +216,13 @@ class StudyFile:
         return x[reached], jax.tree.map(lambda column: column[reached], y)
 
     def _read_method(self, section: Section) -> Method:
-        kind = getattr(
-            jaxrare, section.choice("name", _METHODS, "StochasticIS" if self.stochastic else "ActiveKriging")
-        )
+        name = section.choice("name", _METHODS, "StochasticIS" if self.stochastic else "ActiveKriging")
+        kind = getattr(jaxrare, name)
         keys = [field.name for field in dataclasses.fields(kind) if field.name not in ("surrogate", "exceedance")]
         section.allow("name", *keys)
         if self.question not in kind._questions:
-            raise section.error(
-                "name",
-                f"{kind.__name__} cannot estimate a {self.question}. Change it, or goal.{self.level_name}",
-            )
+            fault = f"{name} cannot estimate a {self.question}. Change it, or goal.{self.level_name}"
+            raise section.error("name", fault)
         values = {key: section.get(key, object) for key in keys if key in section}
         if values.get("gradients") is True and not self.has_gradient:
             raise section.error("gradients", "the model gives none. Say where they are with gradient under [model]")
@@ -241,9 +236,8 @@ class StudyFile:
 
     @property
     def has_gradient(self) -> bool:
-        return bool(self._model.get("gradient", object, False)) or any(
-            "gradient" in at for at in self._outputs.values()
-        )
+        of_an_output = any("gradient" in where for where in self._outputs.values())
+        return bool(self._model.get("gradient", object, False)) or of_an_output
 
     def model(self) -> Callable[..., Any]:
         section, folder = self._model, self.path.parent.absolute()
@@ -296,7 +290,7 @@ class StudyFile:
             from distributed import Client
 
             where = self._run.get(key, str) if key == "scheduler" else str(self._run.file(key))
-            return Client(timeout=30, **{"address" if key == "scheduler" else key: where})
+            return Client(timeout=_CONNECT_SECONDS, **{"address" if key == "scheduler" else key: where})
         except ImportError:
             raise self._run.error(key, "needs Dask: pip install distributed") from None
         except OSError as error:
@@ -309,9 +303,8 @@ def _level(goal: Section, key: str) -> Any:
 
 def _where_to_read(section: Section) -> dict[str, Any]:
     section.allow("file", "pattern", "take", "gradient")
-    where = {key: section.get(key, str, None) for key in ("file", "pattern")} | {
-        "take": section.choice("take", TAKES, None)
-    }
+    where = {key: section.get(key, str, None) for key in ("file", "pattern")}
+    where["take"] = section.choice("take", TAKES, None)
     with section.blamed():
         Output(**where)
     return where | _where_the_gradient_is(section)

@@ -41,7 +41,7 @@ class Stated(NamedTuple):
         return inputs.truncated(self.form(**parameters), **bounds) if bounds else self.form(**parameters)
 
     def derivatives(self, slopes: dict[str, Any]) -> dict[str, float]:
-        """From those in the law's own parameters, those in the file's keys."""
+        """Turn derivatives in the law's own parameters into derivatives in the file's keys."""
         stated = self.parameters | self.bounds if slopes else {}
         if self.kind.startswith("scipy."):  # which JAX cannot trace
             slopes = slopes | {"low": slopes.get("lower"), "high": slopes.get("upper")} if "lower" in slopes else slopes
@@ -56,7 +56,7 @@ class Stated(NamedTuple):
 
 
 def count_random(section: Section) -> int:
-    """At least so many inputs are random. It builds no law."""
+    """A lower bound on the number of random inputs, found without building their laws."""
     tables = [Section(section.path, f"inputs.{name}", at) for name, at in section.values.items() if type(at) is dict]
     return sum("value" not in table and all(table.get(key, object, 1) for key in ("sd", "cov")) for table in tables)
 
@@ -124,8 +124,8 @@ def _from_scipy(table: Section, name: str) -> Stated:
     table.allow(*shapes, *optional, *_COMMON_KEYS)
 
     def value(key: str) -> Any:
-        twin = key.swapcase() if key.swapcase() in shapes else None  # hypergeom has both n and N
-        own = Section(table.path, table.name, {word: item for word, item in table.values.items() if word != twin})
+        other = key.swapcase() if key.swapcase() in shapes else None  # hypergeom has both n and N
+        own = Section(table.path, table.name, {word: item for word, item in table.values.items() if word != other})
         return own.numbers(key) if (name, key) == ("poisson_binom", "p") else own.get(key, float)
 
     given = {key: value(key) for key in shapes + [key for key in optional if key in table]}

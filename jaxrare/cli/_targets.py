@@ -14,7 +14,7 @@ _PICTURE = re.compile(
 
 
 def require_unneeded(target: Path, needed: Iterable[Path]) -> None:
-    """Through links, and also if the study has yet to write that file."""
+    """Refuse a file that the study needs, even through a link or before it exists."""
     for path in needed:
         if os.path.realpath(target) == os.path.realpath(path) or (
             target.exists() and path.exists() and target.samefile(path)

@@ -19,7 +19,7 @@ _CHANGES: dict[str, Any] = {"Shifted": Shifted, "Truncated": Truncated}
 
 
 def write_inputs(inputs: InputMap | None) -> tuple[dict[str, Any] | None, Arrays]:
-    """None if an input is code."""
+    """The header and the arrays. The header is None if an input is code, which no file can hold."""
     if inputs is None or inputs._dependents:
         return None, {}
     stacks = [layers(block.marginals) for block in inputs._blocks]
@@ -50,7 +50,7 @@ def in_blocks(stated: Any) -> dict[str, Any]:
 
 
 def checked_dimension(stated: Any, size: int) -> int:
-    """Of standard space. It raises unless each axis, and each of the ``size`` columns, is in one place."""
+    """The dimension of standard space. It raises unless each axis and each of ``size`` columns occurs once."""
     stated = in_blocks(stated)
     axes, columns = ([index for block in stated["blocks"] for index in block[key]] for key in ("axes", "columns"))
     if sorted(axes) != list(range(len(axes))) or sorted(columns + stated["constants"]) != list(range(size)):

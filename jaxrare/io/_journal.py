@@ -1,5 +1,6 @@
 """The journal: one JSON object a line, only ever appended to. docs/formats.md describes it."""
 
+import contextlib
 import json
 import math
 import os
@@ -13,7 +14,7 @@ from jaxrare.io._lock import JournalError as JournalError
 from jaxrare.io._lock import locked
 
 FORMAT, VERSION = "jaxrare journal", 2
-_SYNC_SECONDS = 0.2
+_SYNC_SECONDS = 0.2  # between syncs, which guard against power loss but are slow
 _FEATURES = {"outputs"}
 """What a line may name under "needs": additions to the format that a reader must not pass over."""
 
@@ -56,26 +57,22 @@ class Run(NamedTuple):
     @property
     def numbers(self) -> dict[Any, float]:
         """By name or index. One number alone is the first of a vector."""
-        return (
-            self.y if isinstance(self.y, dict) else dict(enumerate(self.y if isinstance(self.y, tuple) else [self.y]))
-        )
+        if isinstance(self.y, dict):
+            return self.y
+        return dict(enumerate(self.y)) if isinstance(self.y, tuple) else {0: self.y}
 
     @property
     def worked(self) -> bool:
         """Whether it gave any output."""
         return any(map(math.isfinite, self.numbers.values()))
 
-    @property
-    def is_whole(self) -> bool:
-        return all(map(math.isfinite, self.numbers.values()))
-
-    def lacks(self, outputs: Sequence[Any]) -> bool:
+    def lacks(self, outputs: Sequence[Any] = ()) -> bool:
         """Whether one of these outputs failed, or with none named, any."""
         failed = (not math.isfinite(self.numbers.get(name, 0)) for name in outputs or self.numbers)
         return not self.worked or any(failed)
 
 
-def each_number(fn: Callable[[Any], Any], y: Any) -> Any:
+def _each_number(fn: Callable[[Any], Any], y: Any) -> Any:
     if isinstance(y, dict):
         return {name: fn(value) for name, value in y.items()}
     return tuple(map(fn, y)) if isinstance(y, tuple | list) else fn(y)
@@ -123,24 +120,18 @@ class Journal:
         return self
 
     def __enter__(self) -> Self:
-        if self.path is None:
-            return self
-        self.path.parent.mkdir(parents=True, exist_ok=True)
-        self._lock = locked(self.path)
-        try:
-            self._file = self.path.open("a+b", buffering=0)
-            self._catch_up()
-        except BaseException:
-            self.__exit__()
-            raise
+        with contextlib.ExitStack() as stack:
+            if self.path is not None:
+                self.path.parent.mkdir(parents=True, exist_ok=True)
+                stack.enter_context(locked(self.path))
+                self._file = stack.enter_context(self.path.open("a+b", buffering=0))
+                stack.callback(os.fsync, self._file.fileno())
+                self._catch_up()
+            self._opened = stack.pop_all()
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self.path is not None:
-            if file := vars(self).pop("_file", None):
-                os.fsync(file.fileno())
-                file.close()
-            self._lock.release()
+        self._opened.close()
 
     def successes(self) -> list[Run]:
         return [run for run in self.runs.values() if run.worked]
@@ -156,7 +147,7 @@ class Journal:
             "params": run.params,
             "needs": ["outputs"] if isinstance(run.y, dict | tuple) else None,
         }
-        y = each_number(_as_json, run.y)
+        y = _each_number(_as_json, run.y)
         self._write({"x": self._stored(run.x), "y": y, **{k: v for k, v in extras.items() if v is not None}})
 
     def add_asked(self, point: Point) -> None:
@@ -174,7 +165,7 @@ class Journal:
         self._write({"model": fingerprint} | ({"also": True} if also else {}))
 
     def accept_params(self, digests: list[str | None]) -> None:
-        """One for each run so far."""
+        """Record a new digest of the params for each run so far."""
         self._write({"params": digests, "needs": []})
 
     def mark_study(self, digest: str) -> None:
@@ -200,7 +191,7 @@ class Journal:
             self._append(json.dumps(record, allow_nan=False).encode() + b"\n")
 
     def _append(self, data: bytes) -> None:
-        # Unbuffered, so a killed process loses nothing. Syncing guards against power loss too, but is slow.
+        # The file is unbuffered, so a killed process loses nothing.
         if self._file.write(data) != len(data):
             raise OSError(f"{self.path}: the disk is full")
         self._read_to, self._lines = self._read_to + len(data), self._lines + 1
@@ -216,13 +207,8 @@ class Journal:
         self._require_readable(record)
         if "x" in record:
             point, given = self._point(record.get("asked", record["x"]), record), self._point(record["x"], record).x
-            y, error, seconds, folder = (
-                each_number(float, record["y"]),
-                *map(record.get, ("error", "seconds", "folder")),
-            )
-            run = Run(
-                point, y, error, seconds, None if given == point.x else given, folder, params=record.get("params")
-            )
+            notes: dict[str, Any] = {name: record.get(name) for name in ("error", "seconds", "folder", "params")}
+            run = Run(point, _each_number(float, record["y"]), given=None if given == point.x else given, **notes)
             rows = zip(run.numbers, record.get("gradient", ()), strict=False)
             self.runs[point.key] = run._replace(gradient={n: self._point(row, {}).x for n, row in rows if row} or None)
             self.ended = False
@@ -260,7 +246,7 @@ class Journal:
         return Point(tuple(float(by_name[name]) for name in self._problem["inputs"]), record.get("seed"))
 
     def _stored(self, x: tuple[float, ...]) -> list[float]:
-        """In the header's order, which the problem's may have left."""
+        """In the header's order of inputs, which may differ from the problem's."""
         by_name = dict(zip(self._problem["inputs"], x, strict=True))
         return [by_name[name] for name in self._stored_inputs]
 

@@ -3,7 +3,7 @@
 import errno
 from pathlib import Path
 
-from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
+from filelock import AcquireReturnProxy, FileLock, SoftFileLock, Timeout
 
 
 class JournalError(ValueError):
@@ -15,10 +15,11 @@ def lock_files(journal: Path) -> tuple[Path, Path]:
     return Path(f"{journal.resolve()}.lock"), Path(f"{journal.resolve()}.pid")
 
 
-def locked(journal: Path) -> BaseFileLock:
+def locked(journal: Path) -> AcquireReturnProxy:
+    """Take the lock. Leaving the returned context releases it."""
     native, by_name = lock_files(journal)
     try:
-        return _held(FileLock(native, timeout=0, fallback_to_soft=False))
+        return FileLock(native, timeout=0, fallback_to_soft=False).acquire()
     except Timeout:
         raise JournalError(f"{journal} is in use by another process. Wait for it, or use another journal") from None
     except (OSError, NotImplementedError) as error:
@@ -30,14 +31,9 @@ def locked(journal: Path) -> BaseFileLock:
         if code != errno.ENOSYS:
             raise
     try:
-        return _held(SoftFileLock(by_name, timeout=0.2))  # it takes over from a dead process of this machine
+        return SoftFileLock(by_name, timeout=0.2).acquire()  # it takes over from a dead process of this machine
     except Timeout:
         raise JournalError(
             f"{journal} is in use, or its study was killed on another machine. Its file system has no flock, which "
             f"would tell. If the process and machine that {by_name} names run no study, delete that file"
         ) from None
-
-
-def _held(lock: BaseFileLock) -> BaseFileLock:
-    lock.acquire()
-    return lock

@@ -15,7 +15,7 @@ import numpy as np
 from jaxrare.design._curve import Fragility
 from jaxrare.design._optimum import Optimum
 from jaxrare.inputs import InputMap
-from jaxrare.io._input_schema import checked_dimension, read_inputs, write_inputs
+from jaxrare.io._input_schema import Arrays, checked_dimension, read_inputs, write_inputs
 from jaxrare.methods.form._form import TangentPlane
 from jaxrare.methods.sampling._sample import WeightedRuns
 from jaxrare.problem._layout import Layout
@@ -30,7 +30,6 @@ from jaxrare.surrogate._kriging import Fit
 from jaxrare.surrogate._system_surrogate import SystemSurrogate
 from jaxrare.surrogate._transform import InputTransform
 
-Arrays = dict[str, Any]
 Reader = Callable[[str], np.ndarray]
 
 _LABELS = {name: name for name in ("question", "method", "tail", "on_failure")}
@@ -65,7 +64,7 @@ _KRIGING = (
 _BAYESIAN = "draws", "chains", "warmup", "samples", "coordinates"
 _OPTIONAL = "surrogate/gradients", "task/noise", "sample/families"
 
-_LARGEST_OTHER = 2**24  # numbers, in an array of one result whose size the runs do not give
+_LARGEST_OTHER = 2**24  # numbers in an array that the runs give no shape for, so that no file exhausts the memory
 
 
 def _out(names: Mapping[str, str], value: Any) -> Arrays:
@@ -142,9 +141,8 @@ def check(header: dict[str, Any], shapes: Mapping[str, tuple[int, ...]]) -> None
         if name.startswith("inputs/") and name.endswith("/modes"):
             block = header["inputs"]["blocks"][int(name.split("/")[1])]
             wanted[name] = (*batch, len(block["columns"]), len(block["axes"]))
-    wanted |= {"surrogate/u": (*x[:-1], axes), "surrogate/y": (*batch, *modes, x[-2])} | dict.fromkeys(
-        _SYSTEM, batch + modes
-    )
+    wanted |= {"surrogate/u": (*x[:-1], axes), "surrogate/y": (*batch, *modes, x[-2])}
+    wanted |= dict.fromkeys(_SYSTEM, batch + modes)
     wanted["surrogate/gradients"] = (*batch, *modes, x[-2], axes)
     if "sample/u" in shapes:
         rows = min(shapes["sample/u"][-2], x[-2])
@@ -156,7 +154,7 @@ def check(header: dict[str, Any], shapes: Mapping[str, tuple[int, ...]]) -> None
 
 
 def read(header: dict[str, Any], array: Reader, inputs: InputMap | None) -> Result:
-    """``inputs`` stand in for those that the file could not hold."""
+    """``inputs`` are used if the file could not hold its own."""
 
     def fields(names: Mapping[str, str]) -> Arrays:
         present = {name: key for name, key in names.items() if name in header["arrays"] or name not in _OPTIONAL}

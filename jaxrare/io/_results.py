@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 import numpyro
+from numpy.lib import format as npy
 
 import jaxrare
 from jaxrare._core.numerics import is_single_precision, is_traced
@@ -28,7 +29,7 @@ from jaxrare.problem._result import Result
 FORMAT, VERSION = "jaxrare result", 3
 
 _HEADER = "tree"  # the member in which every version says which it is
-_LARGEST_HEADER = 2**24  # bytes
+_LARGEST_HEADER = 2**24  # bytes, so that no file exhausts the memory
 _DAMAGE = (ValueError, LookupError, TypeError, AttributeError, EOFError, RecursionError, zipfile.BadZipFile, zlib.error)
 
 
@@ -132,10 +133,8 @@ def _shape(archive: Any, member: Any) -> tuple[int, ...]:
     if not isinstance(member, str):
         return np.shape(member)
     with archive.zip.open(f"{member}.npy") as file:
-        is_first = np.lib.format.read_magic(file) == (1, 0)
-        shape, _, dtype = (np.lib.format.read_array_header_1_0 if is_first else np.lib.format.read_array_header_2_0)(
-            file
-        )
+        read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+        shape, _, dtype = read_header(file)
     if dtype.kind not in "biuf":
         raise ValueError(f"{member} does not hold numbers")
     return shape

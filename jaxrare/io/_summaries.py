@@ -11,14 +11,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
-_MOST_ROWS, _LEAST_DATA, _MOST_BLOCKS = 15, 3, 100
-_CHANCE = 1e-3  # that measurements pass for a summary
+_MOST_ROWS = 15  # in a summary, which lists only a few statistics
+_LEAST_DATA = 3  # rows, below which statistics say nothing
+_MOST_BLOCKS = 100  # of labelled rows that are examined, which bounds the time
+_FAR = 5  # interquartile ranges from the median, where measurements seldom lie
+_UNMATCHED = 30  # a factor on the chance for each row that is no statistic, since that speaks for data
+_CHANCE = 1e-3  # the accepted chance that measurements pass for a summary
 _LABELLED, _SET_APART, _AMID = 0.005, 0.05, 10  # factors on that chance, for the place of the rows
 _TRIES = 3  # about so many statistics lie where a measurement could
 
 
 def odd_rows(rows: list[list[str]], column: int) -> np.ndarray:
-    """Those with a label, to the left of the column, unlike most rows', or with no cell where most rows have one."""
+    """Rows with a label, to the left of the column, unlike most rows', or with no cell where most rows have one."""
     odd = np.zeros(len(rows), bool)
     for position in range(max(map(len, rows), default=0)):
         cells = [row[position] if position < len(row) else "" for row in rows]
@@ -38,7 +42,7 @@ def _kind(cell: str) -> str:
 
 
 def worded_rows(rows: list[list[str]], column: int, is_alone: bool) -> np.ndarray:
-    """Those with a word in a column of numbers, or of codes such as S17, to the left of the column.
+    """Rows with a word in a column of numbers, or of codes such as S17, to the left of the column.
 
     If that column ``is_alone`` in being read, words on its right count too, but not amid the data, as remarks are.
     """
@@ -63,18 +67,18 @@ def _at_the_ends(flags: np.ndarray) -> np.ndarray:
 
 
 def with_their_blocks(worded: np.ndarray, odd: np.ndarray) -> np.ndarray:
-    """Above or below the data, an odd row next to a worded one is no more data than that is."""
+    """The worded rows, and the odd rows that adjoin them above or below the data."""
     blocks = np.cumsum(~(odd | worded))
     return worded | (_at_the_ends(odd | worded) & np.isin(blocks, blocks[worded]))
 
 
 def doubtful_rows(values: np.ndarray) -> np.ndarray:
-    """Those near either end that lie far from the measurements, and near what a statistic of those would be."""
+    """Rows near either end that lie far from the measurements, and near what a statistic of those would be."""
     doubtful, rows = np.zeros(len(values), bool), np.flatnonzero(np.isfinite(values))
     if len(rows) < 2 * _LEAST_DATA:
         return doubtful
     low, middle, high = np.quantile(values[rows], [0.25, 0.5, 0.75])
-    is_far = np.abs(values - middle) > 5 * (high - low)
+    is_far = np.abs(values - middle) > _FAR * (high - low)
     data, ends = values[rows[~is_far[rows]]], np.append(rows[:_MOST_ROWS], rows[-_MOST_ROWS:])
     spreads = data.std() / np.array([1, abs(middle) or 1, abs(middle) / 100 or 1])
     doubtful[ends] = np.isclose(values[ends, None], [*spreads, data.var(), data.sum(), len(data)], 0.3, 0).any(axis=1)
@@ -106,7 +110,7 @@ def _endings(values: np.ndarray, odd: np.ndarray, after_gap: np.ndarray) -> Iter
 
 
 def _chance(suspects: np.ndarray, data: np.ndarray, is_plain: bool) -> float:
-    """That measurements would match the data's statistics so well. Infinite if they do not match.
+    """The chance that measurements would match the data's statistics so well. Infinite if they do not match.
 
     Rows that nothing sets apart must be mostly statistics, and not only such as a measurement may well repeat.
     """
@@ -129,12 +133,12 @@ def _chance(suspects: np.ndarray, data: np.ndarray, is_plain: bool) -> float:
             chance *= min(_TRIES * max(2 * slack[index] * density, np.mean(data == value)), 1)
             left[index] = np.nan
         elif is_plain:
-            chance *= 30
+            chance *= _UNMATCHED
     return chance if matched and not (is_plain and min(matched) >= len(computed)) else np.inf
 
 
 def _last_digit(value: float) -> float:
-    """Its unit: 1 for a whole number, unless that has three digits or more in scientific notation."""
+    """The unit of the last printed digit. Of a whole number, at least three digits are taken to be printed."""
     digits, _, exponent = np.format_float_scientific(value, precision=14, trim="-").partition("e")
     decimals = len(digits.partition(".")[2])
     unit = 10.0 ** (int(exponent) - decimals)

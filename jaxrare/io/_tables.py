@@ -46,9 +46,8 @@ class Table(NamedTuple):
                 if not (missing or failures or math.isfinite(values[-1])):
                     raise ValueError(f"{cell!r} is not a finite number")
             except ValueError as error:
-                raise ValueError(
-                    f"{self.path}, line {line}, column {name!r}: {error if cell else 'the cell is empty'}"
-                ) from None
+                fault = error if cell else "the cell is empty"
+                raise ValueError(f"{self.path}, line {line}, column {name!r}: {fault}") from None
         return np.array(values)
 
     def _numbers_or_nan(self, name: str) -> np.ndarray:
@@ -69,9 +68,8 @@ class Table(NamedTuple):
     def _decimal_marks(self) -> set[str]:
         """The decimal marks that the table's cells prove to be in use."""
         cells = [cell for column in self.cells.values() for cell in column]
-        return _sure_marks(cells) or (
-            {"."} if self.delimiter != ";" and not any("," in cell for cell in cells) else set()
-        )
+        may_have_commas = self.delimiter == ";" or any("," in cell for cell in cells)
+        return _sure_marks(cells) or (set() if may_have_commas else {"."})
 
 
 def _is_missing(cell: str) -> bool:
@@ -79,9 +77,9 @@ def _is_missing(cell: str) -> bool:
 
 
 def _squeezed(cell: str) -> str:
-    return re.sub(r"(?<=\d)[\s'\N{RIGHT SINGLE QUOTATION MARK}](?=\d{3}(?!\d))", "", cell).replace(
-        "\N{MINUS SIGN}", "-"
-    )
+    """Without spaces or apostrophes between thousands."""
+    cell = re.sub(r"(?<=\d)[\s'\N{RIGHT SINGLE QUOTATION MARK}](?=\d{3}(?!\d))", "", cell)
+    return cell.replace("\N{MINUS SIGN}", "-")
 
 
 def _sure_mark(cell: str) -> str | None:
@@ -158,17 +156,17 @@ def read_table(
         raise ValueError(f"{path} is a spreadsheet's own file. Save it as CSV")
     text = decode(data)[0].rstrip("\x1a")
     for marks in ",;\t|", " ":  # spaces come last, or a title that mentions a column would pass for the header
-        if readings := [(mark, rows) for mark in marks if (rows := _from_header(text, mark, required, names))]:
+        if parses := [(mark, rows) for mark in marks if (rows := _from_header(text, mark, required, names))]:
             break
         if len(names) == 1 and (rows := _only_column(text, any_name)):
-            readings = [("\t", [(rows[0][0] - 1, names), *rows])]
+            parses = [("\t", [(rows[0][0] - 1, names), *rows])]
             break
     else:
         first = next((line for line in text.splitlines() if line.strip()), None)
         begins = f"It begins {first[:80]!r}" if first else "It is empty"
         raise ValueError(f"{path} has no header row with the columns {', '.join(required)}. {begins}")
     # With one column any delimiter finds the header, and a comma in the rows is then a decimal mark.
-    delimiter, ((_, header), *rows) = max(readings, key=lambda item: (len(item[1][0][1]), item[0] == "\t"))
+    delimiter, ((_, header), *rows) = max(parses, key=lambda item: (len(item[1][0][1]), item[0] == "\t"))
     places = {name: _positions(header, name, names) for name in names}
     if len(rows) > 1 and _holds_units(rows[0][1], [places[name][0] for name in required]):
         rows = [(line, row) for line, row in rows if row != rows[0][1]]
@@ -185,7 +183,7 @@ def read_table(
 
 
 def _holds_units(row: list[str], wanted: list[int]) -> bool:
-    """No cell is a number, even one such as "<800", and none that is wanted says that its value is missing."""
+    """Whether a row is one of units: it has no number, even such as "<800", and no missing value where wanted."""
     if any(re.search(r"^#|(?:^|[\s<>=~\u2248\u2264\u2265])(?!1/|10\^)[-+\u2212.,]*\d", cell) for cell in row):
         return False
     cells = [row[at] for at in wanted if at < len(row) and row[at] and (row[at] != "-" or len(row) == 1)]
@@ -193,7 +191,7 @@ def _holds_units(row: list[str], wanted: list[int]) -> bool:
 
 
 def _only_column(text: str, any_name: bool) -> list[tuple[int, list[str]]]:
-    """The rows of a file that is one column of numbers, from the first of those on. None if it may have two."""
+    """The rows of a file that is one column of numbers, from the first number on. Empty if it may have two."""
     lines = [(line, cell.strip(" \t,;")) for line, cell in enumerate(text.splitlines(), 1)]
     lines = [(line, cell) for line, cell in lines if cell and not _COMMENT.match(cell)]
     digits = [bool(re.fullmatch(r'"?[-+\u2212]?[.,]?\d[-+\d.,eEdD\s\']*"?', cell)) for _, cell in lines]

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxrare._core.settings import require_choice
+from jaxrare._core.shapes import Count
 from jaxrare._engine.progress import Progress
 from jaxrare._engine.validation import Question
 from jaxrare.io._journal import START_AFRESH, Journal, JournalError, Point, Run
@@ -24,10 +25,10 @@ from jaxrare.simulators._earlier import remember, require_own_start
 from jaxrare.simulators._errors import SimulatorError
 from jaxrare.simulators._fingerprint import fingerprint
 from jaxrare.simulators._provenance import Provenance
-from jaxrare.simulators._returned import answers, other_names, read
+from jaxrare.simulators._returned import answers, other_names, read, require_outputs
 from jaxrare.simulators._runner import Call, params_of, run_all
 from jaxrare.simulators._session import Session, journal_of
-from jaxrare.simulators._wiring import complaints, require_outputs
+from jaxrare.simulators._wiring import complaints
 
 _PATIENCE = 50  # errors without one success, after which even the first batch is given up
 
@@ -89,7 +90,8 @@ class BlackBox(Simulator):
         problem, model = asked.problem, self.fn
         if isinstance(model, Command):
             model = model._for_a_study()
-            require_outputs(model, asked.goal)
+            if model.outputs is not None:
+                require_outputs(asked.goal, model.outputs)
             for complaint in complaints(model, problem, asked.task.inputs):
                 warnings.warn(complaint, stacklevel=8)
         by_name = asked.goal.reader is not None
@@ -99,7 +101,7 @@ class BlackBox(Simulator):
         return asked.problem._layout.labels
 
     def _params_digests(self, asked: Question) -> Callable[[Point], str | None]:
-        """For a run at a point. Unlike the digest in a journal's header, it covers the params' names."""
+        """Gives the digest of a run's params. Unlike that in a journal's header, it covers their names."""
         digest = None if asked.problem.params is None else fingerprint(params_of(asked.problem)).code
         return lambda _: digest
 
@@ -153,7 +155,7 @@ class _Simulation(Session):
         self._first: Run | None = None
 
     def _has_other_params(self, run: Run) -> bool:
-        """For a run with no digest, the journal's header vouches. But it knows nothing of how a design is passed on."""
+        """A run with no digest is covered by the journal's header, unless a design reaches the model in another way."""
         if run.params is None and self.asked.problem.params is not None:
             return False
         try:
@@ -166,7 +168,7 @@ class _Simulation(Session):
     def known_result(self) -> Result | None:
         return self._box._known_result(self.asked, self._journal)
 
-    def evaluate(self, batch: Batch, first: Array) -> tuple[Array, ...] | None:
+    def evaluate(self, batch: Batch, first: Count) -> tuple[Array, ...] | None:
         while points := self.missing(batch, first):
             self._journal.mark_study(self.provenance.study)
             self._make(points)
@@ -201,7 +203,7 @@ class _Simulation(Session):
     def _record(self, run: Run) -> None:
         self._journal.add(run)
         self._made.add(run.point.key)
-        self._progress.count(failed=not run.is_whole)
+        self._progress.count(failed=run.lacks())
         if run.worked and not self._has_complained:
             self._require_fit(run)
         if run.complaint and not run.worked and not self._journal.successes():

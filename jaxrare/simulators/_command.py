@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import hashlib
 import math
 import os
 import re
@@ -23,14 +22,14 @@ from jaxrare.io._text import decode
 from jaxrare.problem._layout import elements
 from jaxrare.simulators._command_line import program, words_of
 from jaxrare.simulators._deck import Deck, Paths
-from jaxrare.simulators._errors import SimulatorError
-from jaxrare.simulators._files import existing, is_script, named_in
+from jaxrare.simulators._errors import SimulatorError, raise_if_stopped
+from jaxrare.simulators._files import existing, is_script, named_in, text_digest
 from jaxrare.simulators._fingerprint import Fingerprint
 from jaxrare.simulators._output import STDERR, STDOUT, Output, Reading, named, place_of_gradient
 from jaxrare.simulators._placeholders import Values, Whole, fill, has_shell_variable, placeholders
 from jaxrare.simulators._processes import execute
-from jaxrare.simulators._stopping import raise_if_stopped
 
+_LAST_BYTES, _LAST_LINES, _WIDEST = 20_000, 15, 300  # of a solver's log, so that its error fits on a screen
 _OWN_PLACEHOLDERS = {"run", "study", "input"}
 _JOB_SIGNALS = {code for number in (signal.SIGINT, signal.SIGTERM) for code in (-number, 128 + number)}
 _JOB_SIGNALS.add(0xC000013A)  # Ctrl-C or Ctrl-Break on Windows
@@ -46,9 +45,9 @@ class Attempt(NamedTuple):
     """By the outputs' names. That of a command's only output is None."""
     error: str | None = None
     gradients: Mapping[Any, list[float]] = {}
-    """Those that could be read."""
+    """The gradients that could be read."""
     unread: str | None = None
-    """Why another could not."""
+    """Why a gradient could not be read."""
     left: Sequence[str] = ()
     """The programs that it left idle in the background."""
 
@@ -154,9 +153,8 @@ class Command:
 
     @property
     def _deck(self) -> Deck:
-        return vars(self).get("_held_deck") or Deck(
-            Path(self.folder), self.template or (), self.files, self._output_files
-        )
+        held = vars(self).get("_held_deck")
+        return held or Deck(Path(self.folder), self.template or (), self.files, self._output_files)
 
     def _for_a_study(self) -> Self:
         """A copy that has read its templates, so that one saved in the middle of the study does not reach it."""
@@ -201,8 +199,8 @@ class Command:
         return {**values, **dict(sorted(written, key=lambda pair: abs(pair[1] - float(values[pair[0]]))))}
 
     def _attempt(self, values: Values) -> Attempt:
-        # A new name every time, so that a solver orphaned by a crash cannot write into a later run.
         raise_if_stopped()
+        # A new name every time, so that a solver orphaned by a crash cannot write into a later run.
         run = Path(self.folder, self.runs, time.strftime("%Y%m%d-%H%M%S-") + uuid.uuid4().hex[:12])
         run.mkdir(parents=True)
         deck = self._deck
@@ -228,7 +226,7 @@ class Command:
         return Attempt(run, arguments, readings, complaint, gradients, unread, left)
 
     def _filled_copy(self, argument: str, run: Path) -> str | None:
-        """What stands in for an argument that would lead to a template as the user wrote it."""
+        """If the argument names an unfilled template, the same argument for its filled copy."""
         option, equals, name = argument.replace("{study}", str(self.folder)).rpartition("=")
         if argument != self._program() and Path(name) in self._deck.templates:
             return None
@@ -250,7 +248,7 @@ class Command:
         return gradients, unread
 
     def _read(self, run: Path, decks: Mapping[Any, bytes]) -> tuple[dict[Any, Reading], list[str]]:
-        """The readings, which are none if all failed, and what went wrong."""
+        """The outputs, which are empty if none could be read, and what went wrong."""
         readings, faults = {}, []
         for name, output in self._outputs.items():
             try:
@@ -265,7 +263,7 @@ class Command:
         return readings if len(faults) < len(readings) else {}, faults
 
     def _execute(self, arguments: list[str], cwd: Path, run: Path) -> list[str]:
-        """Returns `Attempt.left`."""
+        """Run the solver, and return the programs that it left idle in the background."""
         began = time.monotonic()
 
         def heed() -> None:
@@ -299,9 +297,8 @@ class Command:
     def _fingerprint(self) -> Fingerprint:
         folder, deck = Path(self.folder), self._deck
         words = {word for argument in self.arguments[1:] for word in (argument.rpartition("=")[2], *argument.split())}
-        stated = existing(
-            {word.replace("{study}", str(folder)) for word in words - {"", *self._output_files}}, [folder]
-        )
+        words -= {"", *self._output_files}
+        stated = existing({word.replace("{study}", str(folder)) for word in words}, [folder])
         sources = existing([self._program()], [folder]) | deck.sources() | set(filter(is_script, stated))
         included, mentioned = named_in(sources | stated, folder)
         settings = self.arguments, self._outputs, sorted(self.exit_codes), [*map(str, [*deck.templates, *deck.files])]
@@ -310,9 +307,8 @@ class Command:
         is_mended = any(self._filled_copy(argument, folder) for argument in (self._program(), *self.arguments[1:]))
         is_mended |= bool(deck.copied_templates) or any(has_shell_variable(t, names) for t in (*self.arguments, *texts))
         parts = settings, texts, *self._gradients.items(), *["filled"] * is_mended
-        code = hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
         held = set(deck.templates.values()) - included if "_held_deck" in vars(self) else set()
-        return Fingerprint(code, sources | included, stated | mentioned, held)
+        return Fingerprint(text_digest(parts), sources | included, stated | mentioned, held)
 
 
 def values_of(*arguments: Any) -> dict[str, float | int]:
@@ -332,7 +328,7 @@ def _last_words(run: Path) -> str:
     words = ""
     for name, file in ("standard output", STDOUT), ("standard error", STDERR):
         with contextlib.suppress(OSError), (run / file).open("rb") as stream:
-            stream.seek(max((run / file).stat().st_size - 20_000, 0) // 4 * 4)
-            lines = [line.rstrip()[:300] for line in decode(stream.read())[0].splitlines() if line.strip()]
-            words += "\n  ".join([f"\nThe end of its {name}:", *lines[-15:]]) if lines else ""
+            stream.seek(max((run / file).stat().st_size - _LAST_BYTES, 0) // 4 * 4)
+            lines = [line.rstrip()[:_WIDEST] for line in decode(stream.read())[0].splitlines() if line.strip()]
+            words += "\n  ".join([f"\nThe end of its {name}:", *lines[-_LAST_LINES:]]) if lines else ""
     return words

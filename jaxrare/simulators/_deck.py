@@ -68,7 +68,7 @@ class Deck:
 
     @property
     def copied_templates(self) -> dict[Path, Path]:
-        """For each further place of a template, inside a copied folder, its own."""
+        """Maps the place of a template inside a copied folder to that template's main place."""
         copies = {
             place / path.relative_to(folder): own
             for own, path in self.templates.items()
@@ -78,7 +78,7 @@ class Deck:
         return {place: own for place, own in copies.items() if place not in self.templates}
 
     def place_of(self, path: str) -> Path | None:
-        """Of the filled copy, if this is the path of a template."""
+        """The place of the filled copy, if this is the path of a template."""
         real = os.path.realpath(path)
         return next((place for place, own in self.templates.items() if os.path.realpath(own) == real), None)
 
@@ -103,9 +103,8 @@ class Deck:
             for place in (*self.files, *self.templates):
                 (run / place).parent.mkdir(parents=True, exist_ok=True)
             for place, path in self.files.items():
-                shutil.copytree(path, run / place, dirs_exist_ok=True) if path.is_dir() else shutil.copy(
-                    path, run / place
-                )
+                copy: Any = functools.partial(shutil.copytree, dirs_exist_ok=True) if path.is_dir() else shutil.copy
+                copy(path, run / place)
             for place in self._outputs:
                 (run / place).unlink(missing_ok=True)
             for place, own in ({place: place for place in self.templates} | self.copied_templates).items():

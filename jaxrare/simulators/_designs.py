@@ -55,7 +55,7 @@ def _given(problem: Problem) -> Any:
 
 
 def _reach(problem_at: Callable[..., Problem], centre: list[float], shared: Container[int]) -> int:
-    """As a bit mask. Only a trace can prove that a variable stays out of the params and the function."""
+    """A bit mask of the variables that may reach the params or the function. Only a trace can rule one out."""
     plain, traced = Walk(shared), Walk(shared)
     plain.over(_given(problem_at(*centre)))
 

@@ -14,7 +14,7 @@ from jaxrare.simulators._fingerprint import fingerprint
 from jaxrare.simulators._returned import answers, read
 
 _LATEST: deque[tuple[Any, list[Run]]] = deque(maxlen=32)
-"""The models of this process's last studies, as those left them, and their runs. It only saves repeating some."""
+"""The model and the runs of each of this process's last studies. Forgetting one only costs a few repeated runs."""
 
 
 def remember(model: Any, runs: list[Run]) -> None:

@@ -13,8 +13,13 @@ from jaxrare.io._text import decode
 _SCRIPTS = ".py", ".sh", ".bash", ".bat", ".pl", ".rb", ".tcl", ".jl", ".m", ".r", ".js", ".lua", ".cmd", ".ps1"
 _INCLUDE = re.compile(r"^[ \t]*[.*#/$`]?(?:include|inc|lib|input|source)\b.*", re.IGNORECASE | re.MULTILINE)
 _SEARCHED = 200_000  # characters of a file in which any word may name a file. Beyond them only includes do
-_LARGEST = 2**28  # bytes of a file whose content is read
+_LARGEST = 2**28  # bytes. A larger file is known by its size and time, since reading it is slow
+_HEAD = 4096  # bytes from which a file's encoding is guessed
 _PIECE = 2**22  # characters that are in memory at once
+
+
+def text_digest(value: object) -> str:
+    return hashlib.sha256(repr(value).encode()).hexdigest()[:16]
 
 
 def file_digest(path: Path) -> str:
@@ -30,7 +35,7 @@ def file_digest(path: Path) -> str:
 def pieces(path: Path) -> Iterator[str]:
     """A file's text, some megabytes of whole lines at a time."""
     with path.open("rb") as binary:
-        is_wide = (encoding := decode(binary.read(4096))[1]).startswith(("utf-16", "utf-32"))
+        is_wide = (encoding := decode(binary.read(_HEAD))[1]).startswith(("utf-16", "utf-32"))
     with path.open(encoding=encoding if is_wide else "latin-1", errors="replace", newline="") as file:
         while text := file.read(_PIECE) + file.readline():
             yield text if is_wide else decode(text.encode("latin-1"))[0]
@@ -64,9 +69,9 @@ def named_in(roots: Iterable[Path], folder: Path) -> tuple[set[Path], set[Path]]
 
 
 def text_of(path: Path) -> Iterator[str]:
-    """In `pieces`, and none for a binary file."""
+    """A file's text in `pieces`, and nothing for a binary file."""
     with contextlib.suppress(OSError), path.open("rb") as file:
-        if "\0" not in decode(file.read(4096))[0]:
+        if "\0" not in decode(file.read(_HEAD))[0]:
             yield from itertools.islice(pieces(path), _LARGEST // _PIECE)
 
 

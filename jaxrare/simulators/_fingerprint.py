@@ -27,8 +27,8 @@ import numpy as np
 
 from jaxrare.simulators._files import existing
 
-_MOST_OBJECTS = 1_000_000
-_MOST_NAMES = 5_000
+_MOST_OBJECTS = 1_000_000  # bounds the time. A larger model is left in doubt
+_MOST_NAMES, _MOST_FOLDERS = 5_000, 20  # texts that may name files, and where: each pair costs a look at the disk
 _LIBRARIES = (*(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")), str(Path(__file__).parents[1]))
 _STATELESS = type(threading.Lock()), type(threading.RLock())
 _GLOBAL_GENERATOR = getattr(np.random.random, "__self__", None)
@@ -84,7 +84,7 @@ class Walk:
         names = list(self._names)[:_MOST_NAMES]
         self._digest.update(ascii([(name, os.environ[name]) for name in sorted(set(names) & {*os.environ})]).encode())
         folders = [Path.cwd(), *(Path(name).absolute() for name in names if os.path.isdir(name))]
-        self._found.mentioned |= existing(names, folders[:20])
+        self._found.mentioned |= existing(names, folders[:_MOST_FOLDERS])
         self._found.code = None if waiting or self._found.code is None else self._digest.hexdigest()[:16]
         return self._found
 
@@ -191,10 +191,8 @@ def _module(module: ModuleType) -> list[Any]:
 
 
 def _class(kind: type) -> list[Any]:
-    if (
-        not _is_own(sys.modules.get(kind.__module__))
-        and getattr(sys.modules[kind.__module__], kind.__name__, 0) is kind
-    ):
+    module = sys.modules.get(kind.__module__)
+    if not _is_own(module) and getattr(module, kind.__name__, None) is kind:
         return _installed(kind)
     members = [item for item in vars(kind).items() if item[0] not in _BOOKKEEPING]
     return [*kind.__bases__, *members] if kind.__flags__ & (1 << 9) else _installed(kind)  # a class written in Python
@@ -216,9 +214,8 @@ def _instance(value: Any) -> list[Any]:
         return [value.fget]
     if isinstance(value, functools.cached_property):
         return [value.func]
-    if callable(wrapped := inspect.getattr_static(value, "__wrapped__", None)) or isinstance(
-        value, staticmethod | classmethod
-    ):
+    wrapped = inspect.getattr_static(value, "__wrapped__", None)
+    if callable(wrapped) or isinstance(value, staticmethod | classmethod):
         own = _is_own(sys.modules.get(type(value).__module__))
         return [wrapped if callable(wrapped) else value.__func__, *([type(value), vars(value)] if own else [])]
     reduce = copyreg.dispatch_table.get(type(value))

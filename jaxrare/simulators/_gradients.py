@@ -10,12 +10,16 @@ from jax import Array, lax
 
 from jaxrare._core.compilation import compiled
 from jaxrare._core.numerics import as_float
+from jaxrare._core.shapes import Points
 from jaxrare._engine.validation import Question
 from jaxrare.inputs import InputMap
 from jaxrare.io._journal import Run
 from jaxrare.problem._layout import Layout
 from jaxrare.problem._outputs import Columns, Reader
 from jaxrare.simulators._returned import columns_of
+
+_STEP = 1e-6  # relative, at which a central difference in float64 has little truncation or rounding
+_SAME = 1e-4  # relative, since an adjoint is often solved or printed less precisely than the value
 
 
 def with_gradients(runs: list[Run], gradient: Any, layout: Layout, batched: bool) -> list[Run]:
@@ -68,8 +72,8 @@ def _numbers(label: str, values: Any, count: int, size: int) -> np.ndarray:
     return array.astype(float).reshape(count, size)
 
 
-def read_gradients(asked: Question, runs: Sequence[Run | None], u: Array) -> Array:
-    """Of what the question reads, in standard space and the lower tail. NaN where one is not known."""
+def read_gradients(asked: Question, runs: Sequence[Run | None], u: Points) -> Array:
+    """The gradients of what the question reads, in standard space and the lower tail. NaN where one is not known."""
     reader, task, columns = asked.goal.reader, asked.task, columns_of(runs)
     is_function = reader is not None and callable(reader.wanted)
     names = (columns.names if columns else (0,)) if is_function else reader.names if reader else (0,)
@@ -83,7 +87,7 @@ def read_gradients(asked: Question, runs: Sequence[Run | None], u: Array) -> Arr
 
 
 @compiled
-def _in_standard_space(inputs: InputMap, u: Array, physical: Array) -> Array:
+def _in_standard_space(inputs: InputMap, u: Points, physical: Array) -> Array:
     """A constant needs no derivative. Without that of any other input, the gradient is unknown."""
     weights = 1 + jnp.sqrt(jnp.arange(physical.shape[-1]))  # unequal, so that nothing cancels
 
@@ -98,7 +102,7 @@ def _in_standard_space(inputs: InputMap, u: Array, physical: Array) -> Array:
 def _through(reader: Reader, columns: Columns, gradients: np.ndarray) -> np.ndarray:
     """The chain rule through ``output=``, by central differences, since that function may be plain Python."""
     total, norms = np.zeros(gradients[:, 0].shape), np.nan_to_num(np.linalg.norm(gradients, axis=2))
-    steps = 1e-6 * (np.abs(np.nan_to_num(columns.values)) + norms) + 1e-300
+    steps = _STEP * (np.abs(np.nan_to_num(columns.values)) + norms) + 1e-300
     for output, unit in enumerate(np.eye(len(columns.names))):
         up, down = (reader(Columns(columns.names, columns.values + side * steps * unit)) for side in (1, -1))
         slopes = ((up - down) / (2 * steps[:, output]))[:, None]
@@ -109,4 +113,4 @@ def _through(reader: Reader, columns: Columns, gradients: np.ndarray) -> np.ndar
 def gradients_differ(old: Run, new: Run) -> bool:
     before, after = old.gradient or {}, new.gradient or {}
     pairs = [np.nan_to_num([before[name], after[name]]) for name in before.keys() & after.keys()]
-    return any(not np.allclose(pair[0], pair[1], rtol=1e-4, atol=1e-9 * np.abs(pair).max()) for pair in pairs)
+    return any(not np.allclose(pair[0], pair[1], rtol=_SAME, atol=1e-9 * np.abs(pair).max()) for pair in pairs)

@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -55,7 +55,7 @@ _DECIMAL_COMMA = re.compile(r"(?<![^\s;])[-+]?\d+,\d[^\s,;]*(?![^\s;])")
 _CUT_SHORT = re.compile(rf"{EXPONENT}|[edq][ ]\d\d|\.\d|{_SCALE}", _FLAGS)
 _FAR_REACHING = re.compile(r"\(\?[a-z]*s|\\[AZz]|(?:\\[DW]|\)|\[(?:\^|[^]]*\\[sSDWn])[^]]*\])[*+{]")
 """In a pattern: what may match any number of lines, or looks for an end of the whole text."""
-_OVERLAP = 2**16  # characters
+_OVERLAP = 2**16  # characters shared by two pieces of a file, so that no match is cut in two
 _IN_A_WORD = re.compile(r"(?<=\w)\w")
 
 
@@ -85,10 +85,13 @@ class Output:
             raise ValueError(f"pattern is not a regular expression: {error}") from None
 
     def read(self, run: Path) -> Reading:
-        return self._find(lambda: self._pieces(run))
-
-    def find(self, text: str) -> Reading:
-        return self._find(lambda: [_plain(text)])
+        if not self.pattern:
+            return self._on_last_line(self._pieces(run))
+        for form in str, _plain_ends:
+            matches = _matches(self.pattern, map(form, self._pieces(run)))
+            if first := next(matches, None):
+                return self._among(first, matches)
+        raise ValueError(f"nothing in the solver's output matches the pattern {self.pattern!r}")
 
     def read_all(self, run: Path) -> list[float]:
         """Each match of the pattern, or without one a file that holds nothing but numbers."""
@@ -105,18 +108,10 @@ class Output:
 
     def _pieces(self, run: Path) -> Iterator[str]:
         try:
-            yield from map(_plain, pieces(run / (self.file or STDOUT)))
+            for text in pieces(run / (self.file or STDOUT)):
+                yield plain_minus(_COLOURS.sub("", text))
         except FileNotFoundError:
             raise ValueError(f"the solver wrote no {self.file}") from None
-
-    def _find(self, texts: Callable[[], Iterable[str]]) -> Reading:
-        if not self.pattern:
-            return self._on_last_line(texts())
-        for form in str, _plain_ends:
-            matches = _matches(self.pattern, map(form, texts()))
-            if first := next(matches, None):
-                return self._among(first, matches)
-        raise ValueError(f"nothing in the solver's output matches the pattern {self.pattern!r}")
 
     def _among(self, first: re.Match[str], others: Iterator[re.Match[str]]) -> Reading:
         lines: dict[bool, str] = {}
@@ -165,15 +160,11 @@ class Output:
         return deque(matches, maxlen=1) if self.take in (None, "last") else matches
 
     def _best(self, readings: Iterable[Reading]) -> Reading:
-        """One that is not finite goes before any other."""
+        """The number that ``take`` asks for, unless one is not finite."""
         if self.take == "max-abs":
             readings = (reading._replace(value=abs(reading.value)) for reading in readings)
         sign = -1 if self.take == "min" else 1
         return max(readings, key=lambda item: sign * item.value if math.isfinite(item.value) else math.inf)
-
-
-def _plain(text: str) -> str:
-    return plain_minus(_COLOURS.sub("", text))
 
 
 def _plain_ends(text: str) -> str:
@@ -181,7 +172,7 @@ def _plain_ends(text: str) -> str:
 
 
 def _matches(pattern: str, texts: Iterable[str]) -> Iterator[re.Match[str]]:
-    """Those in the joined text. One near the end of a piece waits for the next, in which it may go on."""
+    """The matches in the joined text. One near the end of a piece waits for the next, in which it may go on."""
     regex, text, start = re.compile(pattern, re.MULTILINE), "", 0
     for piece in ["".join(texts)] if _FAR_REACHING.search(pattern) else texts:
         safe = len(text) - _OVERLAP
@@ -202,8 +193,8 @@ def named(outputs: Any) -> dict[Any, Output]:
         if not (isinstance(name, str) and isinstance(where, Mapping) and where.keys() <= {*_KEYS, "gradient"}):
             raise ValueError(f"the output {name!r} needs a name and a dict of file, pattern and take, not {where!r}")
     found = {name: Output(*map(where.get, _KEYS)) for name, where in outputs.items()}
-    if twins := [name for name, output in found.items() if list(found.values()).count(output) > 1]:
-        raise ValueError(f"the outputs {twins} would read the same number. Give each a file or a pattern of its own")
+    if alike := [name for name, output in found.items() if list(found.values()).count(output) > 1]:
+        raise ValueError(f"the outputs {alike} would read the same number. Give each a file or a pattern of its own")
     return found
 
 

@@ -18,8 +18,8 @@ from typing import IO, Any
 
 import psutil
 
-_GRACE_SECONDS = 3
-_BUSY = 0.1  # of a core
+_GRACE_SECONDS = 3  # for a process to tidy up after SIGTERM, or to show that it is busy
+_BUSY = 0.1  # of a core. A process that uses less is idle
 _MARK = "JAXRARE_RUN"
 _lock = threading.Lock()
 

@@ -1,7 +1,6 @@
 """Whether a journal's runs are those of the model as it is now. When in doubt, some are repeated."""
 
 import contextlib
-import hashlib
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -14,7 +13,7 @@ from jaxrare._engine.validation import Question
 from jaxrare.io._journal import START_AFRESH, Journal, JournalError, Point, Run
 from jaxrare.simulators._command import Command
 from jaxrare.simulators._errors import SetupError, SimulatorError
-from jaxrare.simulators._files import file_digest
+from jaxrare.simulators._files import file_digest, text_digest
 from jaxrare.simulators._fingerprint import Fingerprint, fingerprint
 from jaxrare.simulators._gradients import gradients_differ
 from jaxrare.simulators._repeats import difference, worth_repeating
@@ -82,20 +81,20 @@ class Provenance:
         return changed, True
 
     def _agrees_with(self, before: dict[str, Any], old: list[Run]) -> bool:
-        """False if that cannot be found out. It raises if the model gives other outputs now."""
+        """True if repeated runs agree, and False if they went unchecked. It raises if the outputs differ now."""
         journal, now = self._journal, self._digests
         news = _news(before, now, journal.path)
         if self.doubts_params and now in journal.models:
             news = f"The params, or how a design reaches the model, may have changed since {journal.path} was written"
         # A function is often changed just to get a study that was broken off going again. A deck seldom is.
-        is_firm = now["sources"] != before.get("sources", {}) or self.doubts_params
-        is_firm |= any(run.gradient for run in old)  # wrong ones end a study, and mending them changes no value
-        is_firm |= isinstance(self._model, Command) and now["code"] != before.get("code")
-        if not is_firm and not journal.ended and journal.study in (None, self.study):
+        must_check = now["sources"] != before.get("sources", {}) or self.doubts_params
+        must_check |= any(run.gradient for run in old)  # wrong ones end a study, and mending them changes no value
+        must_check |= isinstance(self._model, Command) and now["code"] != before.get("code")
+        if not must_check and not journal.ended and journal.study in (None, self.study):
             return self._go_on_unchecked(news, "")
         pairs = self._repeated(old)
         if all(new.error and not new.worked for _, new in pairs):
-            if is_firm:
+            if must_check:
                 raise SimulatorError(f"{news}, and the runs that were repeated as a check fail:\n{pairs[0][1].error}")
             return self._go_on_unchecked(news, f". The runs that were repeated as a check fail:\n{pairs[0][1].error}")
         if found := difference(pairs, old):
@@ -187,6 +186,4 @@ def _news(before: dict[str, Any], now: dict[str, Any], journal: Path | None) -> 
 
 def _digest_of(asked: Question) -> str:
     numbers = [np.asarray(leaf).tolist() for leaf in jax.tree.leaves((jax.random.key_data(asked.key), asked.task))]
-    return hashlib.sha256(repr((asked.label, asked.task.question, asked.goal.subject, numbers)).encode()).hexdigest()[
-        :16
-    ]
+    return text_digest((asked.label, asked.task.question, asked.goal.subject, numbers))

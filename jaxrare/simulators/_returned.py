@@ -1,12 +1,12 @@
 """What a black box returned, as the journal keeps it and as a question reads it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxrare._engine.validation import Goal
-from jaxrare.io._journal import Run
+from jaxrare.io._journal import Point, Run
 from jaxrare.problem._outputs import SAY_WHICH, Columns
 
 
@@ -93,6 +93,11 @@ def read(goal: Goal, runs: Sequence[Run | None]) -> np.ndarray:
     if (columns := columns_of(runs)) is None:
         return np.full((len(runs), len(goal.system.outputs)) if goal.system else len(runs), np.nan)
     return goal.reader(columns)
+
+
+def require_outputs(goal: Goal, names: Iterable[str]) -> None:
+    """Raise unless these outputs hold what the question reads, so that a wrong name costs no run."""
+    read(goal, [Run(Point(()), dict.fromkeys(names, 1.0))])
 
 
 def other_names(run: Run, first: Run) -> str | None:

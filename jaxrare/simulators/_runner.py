@@ -21,12 +21,13 @@ from jaxrare.io._journal import Point, Run
 from jaxrare.problem._layout import Layout
 from jaxrare.problem._problem import Problem
 from jaxrare.simulators._command import Command, values_of
-from jaxrare.simulators._errors import SetupError, SimulatorError
+from jaxrare.simulators._errors import SetupError, SimulatorError, Stopped, current_batch, stop
 from jaxrare.simulators._gradients import with_gradients
 from jaxrare.simulators._returned import per_run
-from jaxrare.simulators._stopping import Stopped, current_batch, stop
 
 Record = Callable[[Run], None]
+_POLL_SECONDS = 0.2  # on Windows, Ctrl-C does not break a wait that has no time limit
+_STOP_SECONDS = 10  # so that a broken cluster cannot hang the exit
 _NO_PAIR = "a model with gradient=True must return a pair (value, gradient), as jax.value_and_grad does"
 
 
@@ -64,7 +65,7 @@ class Call:
     params: tuple[Any, ...]
     by_name: bool = False
     slopes: Layout | None = None
-    """If the function returns a gradient too, the inputs that this is in."""
+    """The inputs of the gradient, if the function returns one."""
     is_double: bool = field(default_factory=lambda: not is_single_precision())
     """Whether the study runs in float64. Another process or thread does not inherit that."""
 
@@ -180,7 +181,7 @@ def _run_on_dask(client: Any, jobs: list[Job], record: Record) -> None:
         """Dask calls a running task cancelled, and lets it run on."""
         with contextlib.suppress(Exception):  # the cluster may be what broke
             if client.status == "running":
-                client.run(stop, batch, on_error="ignore", callback_timeout=10)
+                client.run(stop, batch, on_error="ignore", callback_timeout=_STOP_SECONDS)
 
     try:
         _run_concurrently(submit, jobs, record, stop_on_workers)
@@ -193,14 +194,14 @@ def _run_on_dask(client: Any, jobs: list[Job], record: Record) -> None:
 
 
 def _as_completed(futures: Collection[Future[list[Run]]]) -> Iterator[Future[list[Run]]]:
-    """On Windows, Ctrl-C does not break a wait that has no time limit."""
+    """As `concurrent.futures.as_completed`, but Ctrl-C breaks it on any system."""
     done: queue.SimpleQueue[Future[list[Run]]] = queue.SimpleQueue()
     for future in futures:
         future.add_done_callback(done.put)
     for _ in futures:
         while True:
             with contextlib.suppress(queue.Empty):
-                future = done.get(timeout=0.2)
+                future = done.get(timeout=_POLL_SECONDS)
                 break
         yield future
 

@@ -4,7 +4,6 @@ A study is a deterministic function of its key and its outputs. So resuming is r
 whose runs are all in the journal is told at once, and the first that is not is what remains to do.
 """
 
-import hashlib
 import os
 import warnings
 from dataclasses import replace
@@ -14,9 +13,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxrare._core.numerics import as_float, epsilon
+from jaxrare._core.shapes import Count
 from jaxrare._engine.start import MAX_CALLS, with_earlier_runs
 from jaxrare._engine.stepper import Evaluator
 from jaxrare._engine.validation import Question
@@ -25,6 +24,7 @@ from jaxrare.io._journal import Journal, JournalError, Point, Run
 from jaxrare.methods._base import Batch, Runs
 from jaxrare.problem._outputs import Columns
 from jaxrare.problem._result import Result
+from jaxrare.simulators._files import text_digest
 from jaxrare.simulators._gradients import read_gradients
 from jaxrare.simulators._returned import answers, columns_of, read
 
@@ -38,7 +38,7 @@ def journal_of(asked: Question, path: str | os.PathLike[str] | None, labels: tup
     params = [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(asked.problem.params)]
     description = {
         "inputs": list(labels or asked.problem._layout.labels),
-        "params": hashlib.sha256(repr(params).encode()).hexdigest()[:16] if params else None,
+        "params": text_digest(params) if params else None,
         "stochastic": asked.task.noise is not None,
     }
     return Journal(path, description)
@@ -59,6 +59,8 @@ def within_reach(inputs: InputMap, x: np.ndarray) -> np.ndarray:
 
 
 class Session(Evaluator):
+    """Gives a study the runs that are in its journal, and says which are missing."""
+
     def __init__(self, asked: Question, journal: Journal) -> None:
         super().__init__(asked)
         self._journal, size = journal, int(asked.runs.size)
@@ -119,7 +121,7 @@ class Session(Evaluator):
         corrected = any(key not in known or repr(known[key].y) != repr(y) for key, y in self._told.items())
         return corrected or self._inherited != self._journal.inherited
 
-    def missing(self, batch: Batch, first: Array) -> list[Point]:
+    def missing(self, batch: Batch, first: Count) -> list[Point]:
         """The runs that must be made before `evaluate`."""
         if self._inherited != self._journal.inherited:
             return []
@@ -144,7 +146,7 @@ class Session(Evaluator):
         others = runs.keys() - self._told.keys() - self._passed_over - batch.keys()
         return not all(self._is_in_start(runs[key]) for key in others)
 
-    def evaluate(self, batch: Batch, first: Array) -> tuple[Any, ...] | None:
+    def evaluate(self, batch: Batch, first: Count) -> tuple[Any, ...] | None:
         if self._inherited != self._journal.inherited:
             return None
         runs, offset = [self._journal.runs.get(point.key) for point in self._points(batch, first)], int(first)
@@ -175,7 +177,7 @@ class Session(Evaluator):
             values[:rows] = part.aligned(names)[:rows] if part else values[:rows]
         return Columns(names, as_float(values))
 
-    def _points(self, batch: Batch, first: Array) -> list[Point]:
+    def _points(self, batch: Batch, first: Count) -> list[Point]:
         task, count = self.asked.task, None if batch.count is None else int(batch.count)
         x = np.asarray(task.inputs.to_physical(batch.u), float)[:count].tolist()
         seeds = [None] * len(x) if task.noise is None else _seeds(task.noise, int(first), len(x))

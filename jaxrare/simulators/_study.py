@@ -23,6 +23,9 @@ from jaxrare.simulators._gradients import with_gradients
 from jaxrare.simulators._returned import other_names, per_run, read
 from jaxrare.simulators._session import ROUNDING, Session, journal_of, spread_of
 
+SAME_OUTPUT = 1e-4  # relative, since a spreadsheet may round an output that is told again
+_TOLD_PENALTY = 4  # on the distance: a point that waits is likelier meant than a told one that is a little nearer
+
 
 class Study:
     """A study whose runs you make yourself.
@@ -94,9 +97,8 @@ class Study:
         """
         outputs = self._per_point(x, y)
         points = np.asarray(as_points("tell", x, self._asked.problem._layout, np.zeros(len(outputs))), float)
-        self._record(
-            [f"row {row}" for row in range(len(points))], [None] * len(points), points, outputs, replace, gradient
-        )
+        labels = [f"row {row}" for row in range(len(points))]
+        self._record(labels, [None] * len(points), points, outputs, replace, gradient)
 
     def _per_point(self, x: Any, y: Any) -> list[Any]:
         if isinstance(y, list | tuple) and any(hasattr(row, "keys") for row in y):
@@ -122,12 +124,12 @@ class Study:
         return stacked([*self._earlier, result]) if finished and self._levels else result
 
     def _told(self) -> dict[int, Run]:
-        """Those told so far, by id."""
+        """The runs told so far, by id."""
         runs = self._journal.runs
         return {i: runs[point.key] for i, point in enumerate(self._journal.asked, 1) if point.key in runs}
 
     def _open_runs(self) -> dict[int, Point]:
-        """By id."""
+        """The points that wait for a run, by id."""
         with self._journal as journal:
             pending, ids = self._replay(), {point.key: i for i, point in enumerate(journal.asked, 1)}
             for point in pending:
@@ -199,7 +201,8 @@ class Study:
             return True
         known = {name: value for name, value in earlier.numbers.items() if math.isfinite(value)}
         known = {name: value for name, value in known.items() if name in run.numbers or not run.worked}
-        if not all(math.isclose(value, run.numbers.get(name, math.nan), rel_tol=1e-4) for name, value in known.items()):
+        now = dict.fromkeys(known, math.nan) | run.numbers
+        if not all(math.isclose(value, now[name], rel_tol=SAME_OUTPUT) for name, value in known.items()):
             raise ValueError(
                 f"{label}: that point was already told as {earlier.y!r}, not {run.y!r}. Nothing was "
                 f"recorded. To correct it, use {self._how_to_replace}"
@@ -226,9 +229,8 @@ def _identify(
         return int(number) - 1
     if np.isnan(values).any():
         raise ValueError(f"{label}: an input is missing, and no id says which run is meant. Nothing was recorded")
-    # A point that waits for its run is likelier meant than an old one that is only a little nearer.
     gaps = gap(asked)
-    scores = gaps * np.where(is_told, 4, 1) + 1e-14 * is_told
+    scores = gaps * np.where(is_told, _TOLD_PENALTY, 1) + 1e-14 * is_told
     best, *others = np.argpartition(scores, min(1, len(scores) - 1))[:2]
     if gaps[best] > ROUNDING:
         raise ValueError(

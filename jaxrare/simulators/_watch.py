@@ -10,7 +10,7 @@ class Watch:
     """Tells a file that somebody saved from one that the model writes, which changes with run after run.
 
     Args:
-        differs: whether a file's content is other than the study has accepted.
+        differs: whether a file's content differs from what the study has accepted.
     """
 
     def __init__(self, parts: Fingerprint, differs: Callable[[Path], bool]) -> None:
@@ -22,7 +22,7 @@ class Watch:
 
     @property
     def edited(self) -> set[Path]:
-        """At first that includes the model's own log, until a second run shows what it is."""
+        """The files that somebody saved. The model's own log is among them until a second run writes it too."""
         return self._changed - self.written
 
     @property

@@ -6,21 +6,18 @@ from itertools import compress
 
 import numpy as np
 
-from jaxrare._engine.validation import Goal
 from jaxrare.inputs import InputMap
-from jaxrare.io._journal import Point, Run
 from jaxrare.problem._problem import Problem, StochasticProblem
 from jaxrare.simulators._command import Command
 from jaxrare.simulators._files import text_of
 from jaxrare.simulators._placeholders import placeholders
-from jaxrare.simulators._returned import read
 from jaxrare.simulators._session import ROUNDING, spread_of
 
 _SPICE = re.compile(r"^[ \t]*\.(?:param|end|op|ac|dc|tran|control|include|lib)\b", re.IGNORECASE | re.MULTILINE)
 
 
 def complaints(command: Command, problem: Problem, inputs: InputMap) -> Iterator[str]:
-    """What is doubtful. What is certainly wrong raises. The command also learns which inputs are whole."""
+    """Yield a warning for each doubt, and raise for a sure fault. It also tells the command which inputs are whole."""
     if problem.params is not None:
         raise ValueError("a Command takes no params: write them into its arguments or its template")
     names = problem._layout.labels
@@ -49,9 +46,8 @@ def _left_nominal(command: Command, names: Collection[str]) -> Iterator[str]:
     if not any(map(_SPICE.search, deck.texts.values())):
         return
     others = sorted(command._fingerprint().sources - {*deck.templates.values()})
-    texts = [piece for path in others for piece in text_of(path)] + [
-        _marked(text, names) for text in deck.texts.values()
-    ]
+    texts = [piece for path in others for piece in text_of(path)]
+    texts += [_marked(text, names) for text in deck.texts.values()]
     text = re.sub(r"\s*\n[ \t]*\+", " ", re.sub(r"(?m)^[ \t]*\*.*", "", "\n".join(texts).lower()))
     settings = " ".join(re.findall(r"(?m)^[ \t]*(?:\.|alter)param\b(.*)", text))
     values = dict(re.findall(r"(\w+)\s*=(.*?)(?=\s\w+\s*=|$)", settings))
@@ -71,9 +67,3 @@ def _marked(text: str, names: Collection[str]) -> str:
     for match, name, _ in reversed(list(placeholders(text, names))):
         text = f"{text[: match.start()]}\0{name}\0{text[match.end() :]}"
     return text
-
-
-def require_outputs(command: Command, goal: Goal) -> None:
-    """A command says what its outputs are, so a wrong name costs no run."""
-    if command.outputs is not None:
-        read(goal, [Run(Point(()), dict.fromkeys(command.outputs, 1.0))])

@@ -2,7 +2,9 @@
 
 import json
 import math
+import tempfile
 from decimal import Decimal
+from pathlib import Path
 
 import numpy as np
 import numpyro.distributions as dist
@@ -21,7 +23,9 @@ SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def read(text, pattern=None, take=None):
-    return Output(None, pattern, take).find(text)
+    with tempfile.TemporaryDirectory() as run:
+        Path(run, "out").write_bytes(text.encode())
+        return Output("out", pattern, take).read(Path(run))
 
 
 def fortran(value, letter="E", plus="+"):
