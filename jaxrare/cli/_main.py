@@ -1,6 +1,7 @@
 """Arguments, exit codes and errors."""
 
 import argparse
+import gc
 import importlib
 import io
 import os
@@ -9,17 +10,20 @@ import warnings
 from collections.abc import Sequence
 from concurrent.futures import BrokenExecutor
 from enum import IntEnum
+from importlib import resources
 from pathlib import Path
 from typing import Any
 
 import jaxrare
 from jaxrare.cli._compile_cache import drop_torn_entry, use_cache
-from jaxrare.cli._init import SOLVERS, write_example
 from jaxrare.cli._interrupts import prompt_interrupts
 
+SOLVERS = "python", "calculix", "ngspice"
 PLOTS = "convergence", "modes", "limit-state", "importance", "field", "exceedance", "leave-one-out", "discrepancy"
 DESIGN_PLOTS = "cost-history", "reliability-history", "feasible-region"
 INTERVALS = "sectioning-batching", "batching", "sectioning", "theoretical", "bootstrap", "jackknife"
+_DRAWING = "plot", "report"
+_GC_THRESHOLD = 1_000_000  # new objects between collections. Imports and tracing make many, and little garbage
 
 
 class Exit(IntEnum):
@@ -101,6 +105,26 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _write_example(path: Path, solver: str) -> None:
+    """``jaxrare init``, which needs no JAX."""
+    study = path if path.suffix.lower() == ".toml" else path / "study.toml"
+    sources = sorted((resources.files(__package__) / "example" / solver).iterdir(), key=lambda file: file.name)
+    files = {
+        study if file.name == "study.toml" else study.with_name(file.name): file.read_text()
+        for file in sources
+        if file.is_file()
+    }
+    for target, text in files.items():
+        if target.exists() and target.read_bytes().replace(b"\r\n", b"\n") != text.encode():
+            raise ValueError(f"{target} exists, and was left as it is. Name another file or folder")
+    study.parent.mkdir(parents=True, exist_ok=True)
+    for target, text in files.items():
+        if not target.exists():
+            with target.open("x") as file:  # which follows no link
+                file.write(text)
+    print(f"Wrote {', '.join(map(str, files))}. Next: jaxrare check {study}, and then jaxrare run {study}")
+
+
 def _configure_jax() -> None:
     import jax
 
@@ -115,10 +139,23 @@ def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> 
 
 
 def _print_any_name(command: str) -> None:
-    """A code page lacks most letters. A report escapes those, and a table is in UTF-8 as it is in a file."""
+    """Letters that the console's encoding lacks are escaped. A table that is redirected is written in UTF-8."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         is_table = command in ("ask", "runs") and not sys.stdout.isatty()
         sys.stdout.reconfigure(encoding="utf-8" if is_table else None, errors="backslashreplace")
+
+
+def _execute(arguments: argparse.Namespace) -> Exit:
+    thresholds = gc.get_threshold()
+    if arguments.command not in ("check", "run", "optimise"):  # a user's model may leave large arrays in cycles
+        gc.set_threshold(_GC_THRESHOLD)
+    try:
+        _configure_jax()
+        warnings.showwarning = _show_warning
+        module = "_drawing" if arguments.command in _DRAWING else "_commands"
+        return getattr(importlib.import_module(f"jaxrare.cli.{module}"), arguments.command)(arguments)
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -127,12 +164,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     farewell = "\njaxrare: interrupted. The finished runs are in the journal, and the same command resumes"
     try:
         if arguments.command == "init":
-            write_example(arguments.path, arguments.solver)
+            _write_example(arguments.path, arguments.solver)
             return Exit.DONE
         with prompt_interrupts(farewell, Exit.INTERRUPTED), warnings.catch_warnings():
-            _configure_jax()
-            warnings.showwarning = _show_warning
-            return getattr(importlib.import_module("jaxrare.cli._commands"), arguments.command)(arguments)
+            return _execute(arguments)
     except KeyboardInterrupt:
         print(farewell, file=sys.stderr)
         return Exit.INTERRUPTED

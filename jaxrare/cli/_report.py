@@ -40,11 +40,11 @@ _MESSAGES = {
     Status.POOR_MIXING: "The surrogate's chains did not mix, so its error bars are in doubt. Try another --seed.",
     Status.NUMERICAL_BREAKDOWN: "The arithmetic broke down. Look for overflow in the outputs: jaxrare runs {study}",
 }
-"""In place of those messages of `Status` whose advice is for Python."""
+"""These replace the messages of `Status` whose advice is for Python."""
 _ON_FAILURE = ', or say what such a run means with on_failure = "failure" or "safe" under [goal]'
 
 
-def report(result: jaxrare.Result, file: StudyFile, arguments: Namespace, sensitivities: Any = None) -> Exit:
+def print_result(result: jaxrare.Result, file: StudyFile, arguments: Namespace, sensitivities: Any = None) -> Exit:
     if arguments.save:
         jaxrare.save(result, arguments.save)
     members = result._members()
