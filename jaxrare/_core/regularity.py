@@ -4,6 +4,7 @@ Only steps that depend on the random inputs count. A step that is in neither lis
 """
 
 from collections.abc import Iterator
+from itertools import dropwhile
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -27,13 +28,18 @@ class Regularity(NamedTuple):
 
 def regularity(jaxpr: Any, varies: list[bool]) -> Regularity:
     """``varies`` says which of the program's arguments are random."""
-    names = set(_steps(jaxpr, varies))
-    is_known = names <= {*_REGULAR.split(), *_PARTIAL.split(), "clip"}
-    return Regularity(is_known and "clip" not in names, names <= {*_REGULAR.split(), "clip"})
+    steps = list(_steps(jaxpr, varies))
+    if "quotient" in dropwhile(lambda name: name not in ("abs", "clip"), steps):
+        return Regularity(False, False)  # x / abs(x) jumps, and 1 / max(x, 0) is infinite half of the time
+    names, regular = set(steps), {*_REGULAR.split(), "quotient"}
+    return Regularity(names <= {*regular, *_PARTIAL.split()}, names <= {*regular, "clip"})
 
 
 def _steps(jaxpr: Any, varies: list[bool]) -> Iterator[str]:
-    """The names of the steps that depend on a varying argument. A bound that does not vary is a "clip"."""
+    """The names of the steps that depend on a varying argument, in their order.
+
+    A bound that does not vary is a "clip", and a division by what does vary is a "quotient".
+    """
     varying = {variable for variable, flag in zip(jaxpr.invars, varies, strict=True) if flag}
     for step in jaxpr.eqns:
         flags = [not isinstance(atom, Literal) and atom in varying for atom in step.invars]
@@ -45,9 +51,9 @@ def _steps(jaxpr: Any, varies: list[bool]) -> Iterator[str]:
             yield from _steps(getattr(inner, "jaxpr", inner), [True] * len(flags) if name == "scan" else flags)
         elif name == "convert_element_type" and step.params["new_dtype"] != jnp.result_type(float):
             yield "round"
+        elif name == "clamp" or (name in ("max", "min", "select_n") and not all(flags[name == "select_n" :])):
+            yield "clip"
+        elif (name == "div" and flags[1]) or (name == "integer_pow" and step.params["y"] < 0):
+            yield "quotient"
         else:
-            yield (
-                "clip"
-                if name == "clamp" or (name in ("max", "min", "select_n") and not all(flags[name == "select_n" :]))
-                else name
-            )
+            yield name
