@@ -19,6 +19,7 @@ from jaxrare.design._at_design import Fitted, Member
 from jaxrare.design._family import Family
 from jaxrare.learning import Assessment, Candidates, Estimate, Iteration, LatinHypercube, Step, Target
 from jaxrare.learning._iteration import Keys
+from jaxrare.learning._parts import require_points
 from jaxrare.learning._populations import POINTS_PER_PRECISION
 from jaxrare.learning._regions import with_cut_sets_searched
 from jaxrare.learning._step import Parts
@@ -78,8 +79,9 @@ class OverDesigns(Settings, Target):
         central = replace(
             task, question="quantile", inputs=_central(self.family), level=as_float(self.rarity), system=None
         )
-        u = as_float(design.points(inputs_key, central))
-        return _spread(self.family, task.inputs, latin_hypercube(box_key, len(u), self.family.box.size), u)
+        u = design.points(inputs_key, central)
+        require_points(design, u, None, central.dimension)
+        return _spread(self.family, task.inputs, latin_hypercube(box_key, len(u), self.family.box.size), as_float(u))
 
     def finish(self, task: Task, parts: Parts, last: Estimate) -> Estimate:
         """The joint problem's own event means nothing. The rarity, which the inputs must reach, takes its place."""

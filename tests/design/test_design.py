@@ -112,6 +112,11 @@ def _minimum(start, fn):
 SAFE = (below("margin", 0), 1e-3)
 
 
+class OneColumn(jaxrare.learning.InitialDesign):
+    def points(self, key, task):
+        return jnp.ones((5, 1))
+
+
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
@@ -129,6 +134,7 @@ SAFE = (below("margin", 0), 1e-3)
         ({"cost": lambda d: np.log(d["a"])}, "jax.numpy"),
         ({"cost": lambda d: jnp.log(-d["a"])}, "the cost is not finite"),
         ({"method": jaxrare.FORM()}, "method must be jaxrare.ActiveKriging"),
+        ({"method": jaxrare.ActiveLearning(initial_design=OneColumn())}, r"OneColumn must give .* \(n, 2\)"),
         ({"problem_of": family()({"a": 1.0, "b": 1.0})}, "a function from a design to a Problem"),
         ({"problem_of": lambda d: cables}, "must return a jaxrare.Problem"),
         ({"problem_of": lambda d: jaxrare.Problem(sum, [dist.Normal(0.0, d["a"] - 2)])}, "at a = 1, b = 1"),
