@@ -13,7 +13,7 @@ from jaxrare._core.threads import on_one_blas_thread
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_MANY_POINTS, _LARGE_ARRAY = 2**16, 2**18
+_MANY_POINTS, _LARGE_ARRAY = 2**16, 2**18  # smaller work runs on one thread, since sharing it out costs more
 _RESERVE = 12_000  # memory mappings: room for a few whole studies of the user's own
 _PROGRAMS: list[Any] = []
 

@@ -40,10 +40,8 @@ def repeat(count: Any, body: Callable[[Any, T], T], state: T) -> T:
 def until(body: Callable[[T], tuple[T, Any]], state: T, most: int) -> T:
     """Apply ``body``, which gives the next state and whether that is the last, at most ``most`` times."""
     if is_tracing():
-        start = (state, jnp.array(False)), 0
-        return lax.while_loop(lambda at: ~at[0][1] & (at[1] < most), lambda at: (body(at[0][0]), at[1] + 1), start)[0][
-            0
-        ]
+        start = state, jnp.array(False), 0  # the state, whether it is the last, and the count
+        return lax.while_loop(lambda at: ~at[1] & (at[2] < most), lambda at: (*body(at[0]), at[2] + 1), start)[0]
     for _ in range(most):
         state, is_last = body(state)
         if is_last:

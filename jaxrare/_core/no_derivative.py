@@ -1,4 +1,4 @@
-"""For figures that move and have no derivative rule, where autodiff would give a plausible number."""
+"""NaN or an error for a figure that has no derivative rule, where autodiff would give a plausible, wrong number."""
 
 from functools import partial
 from typing import Any

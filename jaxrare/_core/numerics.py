@@ -12,6 +12,8 @@ from jax import Array, lax
 from jax.scipy.special import erfc, ndtri
 from jax.typing import ArrayLike
 
+from jaxrare._core.shapes import Key
+
 T = TypeVar("T")
 
 Z95 = 1.959963984540054
@@ -22,11 +24,13 @@ CHUNK = 4000
 
 MAX_INPUTS = 300  # of kriging on values alone
 MANY_INPUTS = 32
-"""With more, nothing takes a matrix of inputs by inputs, and no few runs can search all directions."""
+"""With more inputs, a matrix of inputs by inputs is too expensive, and a few runs cannot search all directions."""
 
 COARSE = 4.0
 """A growth for `at_capacity` that compiles few sizes."""
 
+_FIRST_SIZE, _FIRST_COARSE_SIZE = 32, 128  # rows in `at_capacity`. Fewer would save too little to pay for compiling
+_NEARLY_FULL = 0.8  # of the capacity: such a size is not worth a program of its own
 _SHORT_TABLE = 2**14  # weights. With more, the products in `draw_index` cost more than their kernels save
 _FEW_AXES = 16  # up to so many, a sum written out beats a matrix product
 
@@ -123,7 +127,7 @@ def sums(*terms: Array) -> list[Array]:
 
 
 def total(values: Array) -> Array:
-    """One such sum. The barrier keeps XLA from making a plain one of it."""
+    """`sums` of one array. The barrier keeps XLA from rewriting it as a plain sum."""
     return lax.optimization_barrier(sums(values, jnp.ones_like(values)))[0]
 
 
@@ -150,7 +154,7 @@ def draw_index(uniform: Array, weights: Array) -> Array:
     return jnp.minimum(row * width + column, len(weights) - 1).reshape(uniform.shape)
 
 
-def resample(key: Array, weights: Array, count: int) -> Array:
+def resample(key: Key, weights: Array, count: int) -> Array:
     """Systematic resampling: ``count`` indices in proportion to the weights."""
     return draw_index((jnp.arange(count) + jax.random.uniform(key)) / count, weights)
 
@@ -164,6 +168,20 @@ def first_least(values: Array, floor: float = -np.inf) -> Array:
 def choose(condition: ArrayLike, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(partial(jnp.where, condition), if_true, if_false)
+
+
+def take(tree: T, index: Any) -> T:
+    """A row, or several, of each array of a pytree."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def damped_bfgs(hessian: Array, step: Array, change: Array) -> Array:
+    """The BFGS update for a ``change`` of the gradient, with Powell's damping, which keeps it positive definite."""
+    expected = hessian @ step
+    curvature, found = step @ expected, step @ change
+    share = jnp.where(found < 0.2 * curvature, 0.8 * curvature / (curvature - found), 1)
+    change = share * change + (1 - share) * expected
+    return hessian + jnp.outer(change, change) / (step @ change) - jnp.outer(expected, expected) / curvature
 
 
 def pad_rows(array: Array, rows: int) -> Array:
@@ -200,9 +218,9 @@ def at_capacity(used: Array, capacity: int, fn: Callable[[int], T], *, growth: f
     """
     if growth == math.inf:
         return fn(capacity)
-    sizes = [least or (32 if growth < COARSE else 128)]
-    while sizes[-1] * growth < 0.8 * capacity:
+    sizes = [least or (_FIRST_SIZE if growth < COARSE else _FIRST_COARSE_SIZE)]
+    while sizes[-1] * growth < _NEARLY_FULL * capacity:
         sizes.append(8 * math.ceil(sizes[-1] * growth / 8))  # whole vector registers
-    sizes = [size for size in sizes if size < 0.8 * capacity] + [capacity]
+    sizes = [size for size in sizes if size < _NEARLY_FULL * capacity] + [capacity]
     index = jnp.sum(_largest_in_batch(as_int(used)) > np.array(sizes[:-1], np.int32))
     return lax.switch(index, [partial(fn, size) for size in sizes])

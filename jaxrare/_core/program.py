@@ -23,11 +23,11 @@ _FIXED_RULES = (
     os.path.dirname(os.path.dirname(__file__)) + os.sep,
     *(os.path.join(_JAX, "_src", part) for part in ("nn", "numpy", "scipy", os.path.join("lax", "other"))),
 )
-"""Where the custom derivative rules are that capture nothing of a user's."""
+"""The source folders whose custom derivative rules capture none of a user's values."""
 
 
 def fingerprint(value: Any, orders: int = _ORDERS) -> Hashable:
-    """A hashable stand-in, equal for two values only if they compute the same."""
+    """A hashable key, equal for two values only if they compute the same."""
     if isinstance(value, ClosedJaxpr | Jaxpr):
         return _jaxpr_fingerprint(getattr(value, "jaxpr", value), orders), fingerprint(getattr(value, "consts", ()))
     if isinstance(value, list | tuple):

@@ -41,7 +41,7 @@ def _limited() -> Iterator[None]:
 
 
 def _let_go() -> None:
-    """From threadpoolctl 3.8, a thread that has set a limit shuts out all others until it leaves a ``with`` block."""
+    """From threadpoolctl 3.8, a thread that has set a limit blocks all others until it leaves a ``with`` block."""
     with _controller().limit():
         pass
 

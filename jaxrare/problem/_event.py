@@ -13,7 +13,7 @@ from jaxrare._core.numerics import STATIC, is_traced
 
 Name = str | int
 
-_DEEPEST = 100
+_DEEPEST = 100  # levels of nesting. Events are walked by recursion, which Python limits
 
 
 class Event:

@@ -133,10 +133,10 @@ class Reader(NamedTuple):
 
 
 def _unless_it_rests_on_nan(apply: Callable[[Any], float], row: np.ndarray) -> float:
-    """Python's own max and min hide a NaN, so the value must not depend on what stands in its place."""
+    """Python's own max and min hide a NaN, so a value counts only if it is the same whatever replaces the NaN."""
     if not np.isnan(row).any():
         return apply(row)
     with np.errstate(all="ignore"), contextlib.suppress(ArithmeticError, ValueError):
-        low, high = (apply(np.where(np.isnan(row), stand_in, row)) for stand_in in (-1e30, 2e30))
+        low, high = (apply(np.where(np.isnan(row), extreme, row)) for extreme in (-1e30, 2e30))
         return apply(row) if low == high and not np.isnan(row).all() else np.nan
     return np.nan

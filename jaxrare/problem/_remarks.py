@@ -25,14 +25,14 @@ def remarks(details: Mapping[str, Any], labels: list[str], levels: Any) -> Itera
 
 
 def _about_one(
-    label: str, level: float, noise: float, resolution: float, stand_in: float, is_flag: bool, has_jump: bool
+    label: str, level: float, noise: float, resolution: float, sentinel: float, is_flag: bool, has_jump: bool
 ) -> Iterator[str]:
     if resolution > _COARSE * abs(level):
         yield f"{label} comes in steps of {resolution:.3g}. The answer is for it as returned, and a tie is safe."
     if noise > resolution:
         yield f"{label} has numerical noise with an sd of about {noise:.2g}. The answer is for the smooth model."
-    if np.isfinite(stand_in):
-        yield f"{label} is {stand_in:.6g} in some runs. That is taken as a stand-in, which shows only the run's side."
+    if np.isfinite(sentinel):
+        yield f"{label} is {sentinel:.6g} in some runs. That is taken as a stand-in, which shows only the run's side."
     if is_flag:
         yield f"{label} takes only two values. Return a margin that keeps varying, and far fewer runs will do."
     if has_jump:

@@ -1,14 +1,13 @@
 """The answer to a question, whatever the method."""
 
 from dataclasses import dataclass, field, replace
-from operator import itemgetter
 from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxrare._core.numerics import MAX_INPUTS, STATIC, is_traced
+from jaxrare._core.numerics import MAX_INPUTS, STATIC, is_traced, take
 from jaxrare.problem._event import Name, shown
 from jaxrare.problem._layout import Layout
 from jaxrare.problem._outputs import Columns
@@ -115,7 +114,7 @@ class Result:
         return Status(int(self.status))._message(self._other_methods())
 
     def _other_methods(self) -> list[str]:
-        """Those for rare events that take this problem. A design or a curve has only the one."""
+        """The other methods for rare events that take this problem. A design or a curve has none."""
         axes = self._task.inputs.dimension if self._task.inputs else self._design.x.shape[-1]
         names = ["ActiveKriging"] * (axes <= MAX_INPUTS) + ["SubsetSimulation"]
         names = names if self._task.noise is None else ["StochasticIS"] * (self._task.system is None)
@@ -124,7 +123,7 @@ class Result:
 
     @property
     def remarks(self) -> list[str]:
-        """What the runs showed of the output, in words: noise, rounding, a stand-in value, a flag or a jump.
+        """What the runs showed of the output, in words: noise, rounding, a sentinel value, a flag or a jump.
 
         After `verify`, also whether the fresh runs agree.
         """
@@ -146,10 +145,8 @@ class Result:
     def modes(self) -> dict[Name, Mode]:
         """For an event: each limit's `Mode`, by its output. Two limits on one output are "x above" and "x below"."""
         if self._mode is not None:
-            tail = self._of_tail
-            return {
-                self._mode: Mode(tail.estimate, tail.interval, 1 + 0 * tail.estimate, self.details.get("design_point"))
-            }
+            tail, point = self._of_tail, self.details.get("design_point")
+            return {self._mode: Mode(tail.estimate, tail.interval, 1 + 0 * tail.estimate, point)}
         axis, labels = np.ndim(self.status), self._task.system.labels if self._modes else []
         rows = {name: jax.numpy.moveaxis(value, axis, 0) for name, value in self._modes.items()}
         return {
@@ -186,7 +183,7 @@ class Result:
         return vars(self).get("_journal_runs")
 
     def _with_journal_runs(self, count: int) -> Self:
-        """That is no part of the pytree, so that a resumed study's result equals an unbroken one's."""
+        """The count is no part of the pytree, so that a resumed study's result equals an unbroken one's."""
         noted = replace(self)
         vars(noted)["_journal_runs"] = count
         return noted
@@ -236,11 +233,11 @@ class Result:
         ]
 
     def _members(self) -> list["Result"]:
-        """Those along the first axis, or itself if it has none."""
+        """The results along the first axis of a batched one. A single result gives itself."""
         if not np.ndim(self.status):
             return [self]
         whole = jax.device_get(self)
-        return [jax.device_put(jax.tree.map(itemgetter(row), whole)) for row in range(len(whole.status))]
+        return [jax.device_put(take(whole, row)) for row in range(len(whole.status))]
 
     def _report(self, message: str) -> str:
         level, passes = f"{self.level:.6g}", f"{self._subject or 'y'} {'<' if self.tail == 'lower' else '>'}"
@@ -277,9 +274,8 @@ class Result:
         lines = [f"  {'mode':<{width}} share  probability"]
         for label, (probability, (low, high), share, _) in modes:
             interval = "" if np.isnan(low) else f" in [{low:.3g}, {high:.3g}]"
-            lines.append(
-                f"  {shown(label):<{width}} {share:5.1%}  {probability:.3g}{interval}".replace("100.0%", " 100%")
-            )
+            line = f"  {shown(label):<{width}} {share:5.1%}  {probability:.3g}{interval}"
+            lines.append(line.replace("100.0%", " 100%"))
         return lines
 
     def _reliability_rows(self) -> dict[str, str]:

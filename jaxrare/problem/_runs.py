@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxrare._core.compilation import compiled
 from jaxrare._core.control import is_tracing
 from jaxrare._core.module import Module
-from jaxrare._core.numerics import as_float, as_int, extremes, is_traced
+from jaxrare._core.numerics import as_float, as_int, blank, extremes, is_traced
 
 _SHORT_STUDY, _LONG_STUDY = 64, 512  # runs. Most studies end within the first, and the default budget within the second
 
@@ -62,8 +62,7 @@ class Runs(NamedTuple):
 
     @classmethod
     def empty(cls, capacity: int, dimension: int) -> "Runs":
-        u, y = np.zeros((capacity, dimension)), np.full(capacity, np.nan)
-        return cls(as_float(u), as_float(y), as_int(0), as_int(0), as_int(0))
+        return cls(as_float(np.zeros((capacity, dimension))), blank(capacity), as_int(0), as_int(0), as_int(0))
 
     @property
     def used(self) -> Array:
@@ -104,12 +103,9 @@ class Runs(NamedTuple):
         count = as_int(len(y) if batch.count is None else batch.count)
         new = {"u": batch.u, "y": y, "modes": modes, "outputs": outputs, "gradients": gradients}
         new["ids"] = None if self.ids is None else batch.ids
-        logged = self._replace(
-            **{name: write(getattr(self, name), rows) for name, rows in new.items() if rows is not None}
-        )
-        return logged._replace(
-            size=self.size + count, calls=self.calls + count, iterations=self.iterations + (count > 0)
-        )
+        written = {name: write(getattr(self, name), rows) for name, rows in new.items() if rows is not None}
+        size, calls, iterations = self.size + count, self.calls + count, self.iterations + (count > 0)
+        return self._replace(**written, size=size, calls=calls, iterations=iterations)
 
     def _latest_modes(self, count: Any, rows: int) -> Array:
         """The last ``count`` rows of ``modes``, and then NaN."""

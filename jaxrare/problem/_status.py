@@ -77,7 +77,7 @@ _MESSAGES = {
         "No point in the event was found: it is impossible, or rarer than this search can see. Check the "
         "tail and the threshold."
     ),
-    Status.TOO_FEW_SAMPLES: ("Too few samples fell in the tail to trust the estimate. Raise samples."),
+    Status.TOO_FEW_SAMPLES: "Too few samples fell in the tail to trust the estimate. Raise samples.",
     Status.PLATEAU: (
         "The output is flat where the search needs a slope, so a rarer region may be unseen. Return a "
         "margin that keeps varying, not a clipped value or a flag."

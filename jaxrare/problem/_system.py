@@ -12,14 +12,14 @@ import numpy as np
 from jax import Array
 
 from jaxrare._core.module import Module
-from jaxrare._core.numerics import as_float, is_traced
+from jaxrare._core.numerics import as_float, blank, is_traced
 from jaxrare.problem._event import Event, Limit, Name, Vote, shown
 
 Logic = int | tuple[int, tuple[Any, ...]]
 """A mode's index, or how many of some members must fail."""
 
 MAX_MODES = 200  # two limits on each of 100 outputs
-_MOST_CUT_SETS = 128
+_MOST_CUT_SETS = 128  # each gets a search of its own
 
 
 class System(Module):
@@ -49,7 +49,7 @@ class System(Module):
             raise ValueError(f"an event may hold at most {MAX_MODES} limits, not {len(modes)}")
         outputs, tails, _ = zip(*modes, strict=True)
         thresholds = as_float([limit.threshold for limit in modes.values()])
-        return cls(whole, outputs, tails, thresholds, as_float(np.full(len(modes), np.nan)))
+        return cls(whole, outputs, tails, thresholds, blank(len(modes)))
 
     @property
     def event(self) -> Event:

@@ -9,7 +9,10 @@ from jax import Array
 
 from jaxrare._core.compilation import compiled
 from jaxrare._core.module import Module
+from jaxrare._core.shapes import Mask, Values
 from jaxrare.problem._system import System
+
+_CONSTANT = 1e-6  # of its size: a margin that varies less is scaled by its size, since its spread is only rounding
 
 
 class Task(Module):
@@ -53,9 +56,13 @@ class Task(Module):
         """``level``, or for a system each mode's threshold times its sign."""
         return self.level if self.system is None else self.system.levels
 
-    def placed(self, values: Array, failed: Array) -> Array:
+    def placed(self, values: Values, failed: Mask) -> Values:
         """The values, with failed runs at an infinity on their side of the event."""
         return placed(values, failed, self.failed_side)
+
+    def _sided(self, y: Values) -> Values:
+        """`placed`, for outputs that are not finite where a run failed."""
+        return self.placed(y, ~jnp.isfinite(y))
 
     @property
     def _signs(self) -> Array:
@@ -71,11 +78,11 @@ def system_margins(system: System, failed_side: Array, scales: Array, modes: Arr
     margins, known = modes - system.levels, jnp.isfinite(modes)
     spread = jnp.mean(jnp.abs(margins - jnp.mean(margins, axis=0, where=known)), axis=0, where=known)
     size = jnp.max(jnp.abs(margins), axis=0, where=known, initial=0)
-    first = jnp.where(spread > 1e-6 * size, spread, jnp.where(size > 0, size, jnp.nan))
+    first = jnp.where(spread > _CONSTANT * size, spread, jnp.where(size > 0, size, jnp.nan))
     scales = jnp.where(jnp.isnan(scales), first, scales)
     return system.fold_runs((margins / jnp.nan_to_num(scales, nan=1)).T, failed_side), scales
 
 
 def placed(values: Array, failed: Array, failed_side: Array) -> Array:
-    """A failed run whose side is unknown goes outside the event, and into the doubt."""
+    """A failed run whose side is unknown goes outside the event. The interval allows for it separately."""
     return jnp.where(failed, jnp.where(failed_side < 0, -jnp.inf, jnp.inf), values)
