@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 from jax import Array
 
 from jaxrare._core.settings import Settings
+from jaxrare._core.shapes import Key, Values
 from jaxrare.problem._runs import Batch, Runs
 from jaxrare.problem._task import Task
 
@@ -33,7 +34,7 @@ class Outcome(NamedTuple):
 class Stage(Settings):
     """A state machine that asks for runs until its state's ``status`` is no longer ``RUNNING``."""
 
-    def init(self, key: Array, task: Task, runs: Runs, *earlier: Any) -> Any:
+    def init(self, key: Key, task: Task, runs: Runs, *earlier: Any) -> Any:
         """The first state. ``earlier`` holds the final states of the stages before, if the method has several."""
         raise NotImplementedError(f"{type(self).__name__} must define init(key, task, runs)")
 
@@ -41,7 +42,7 @@ class Stage(Settings):
         """The points to run next. By default ``state.batch``."""
         return state.batch
 
-    def tell(self, task: Task, state: Any, runs: Runs, y: Array, *derivatives: Array) -> Any:
+    def tell(self, task: Task, state: Any, runs: Runs, y: Values, *derivatives: Array) -> Any:
         """The next state. ``runs`` already holds the batch whose outputs are ``y``."""
         raise NotImplementedError(f"{type(self).__name__} must define tell(task, state, runs, y)")
 

@@ -16,6 +16,7 @@ from jaxrare import estimators
 from jaxrare._core.compilation import compiled, compiled_with
 from jaxrare._core.keys import light_key
 from jaxrare._core.numerics import COARSE, as_float, epsilon, ratio, resample
+from jaxrare._core.shapes import Key
 from jaxrare.estimators._answer import read_answer
 from jaxrare.learning import Candidates
 from jaxrare.methods._reuse import population_on
@@ -31,7 +32,8 @@ from jaxrare.surrogate._system import SystemBelief
 from jaxrare.surrogate._wrappers import Transformed
 
 _WINDOW = 0.5  # the band taken for the limit state reaches this far in log odds on either side
-_POINTS = 2048
+_POINTS = 2048  # drawn from that band. Each may cost a gradient of the model
+_SECANT = 0.25  # half of a secant's width in standard space, so that it spans many steps
 _SAMPLES = 2**17  # on the surrogate: the band holds a few percent of them
 
 
@@ -107,12 +109,12 @@ def _on_modes(belief: SystemBelief, runs: Runs, u: Array, density: Array, has_st
 
     gradients, weights = lax.scan(add, jnp.zeros_like(u), jnp.arange(len(modes.levels)))
     density += 0 * gradients.sum()
-    if weights is None:  # the model itself is differentiated, with margins on the surrogates' scale
-        scales = modes.scales * jax.vmap(lambda warp, level: jax.grad(warp.inverse)(level))(
-            modes.stacked.scale.warp, modes.levels
-        )
-        return Boundary(u, jnp.full(_POINTS, 1 / _POINTS), density, gradients, scales=scales)
-    return Boundary(u, jnp.full(_POINTS, 1 / _POINTS), density, gradients, (runs.u, weights.T))
+    boundary = Boundary(u, jnp.full(_POINTS, 1 / _POINTS), density, gradients)
+    if weights is not None:
+        return boundary._replace(runs=(runs.u, weights.T))
+    # The model itself is differentiated, with margins on the surrogates' scale.
+    stretches = jax.vmap(lambda warp, level: jax.grad(warp.inverse)(level))(modes.stacked.scale.warp, modes.levels)
+    return boundary._replace(scales=modes.scales * stretches)
 
 
 def _unless_at_an_edge(belief: Belief, u: Array) -> Array | float:
@@ -131,12 +133,12 @@ def _gradients(belief: Belief, u: Array, has_steps: bool) -> Array:
 
 def _secants(belief: Belief, u: Array) -> Array:
     """Slopes across many steps of an input from data, whose gradient is 0 on each."""
-    offsets = 0.25 * jnp.concatenate([jnp.eye(u.shape[1]), -jnp.eye(u.shape[1])])
+    offsets = _SECANT * jnp.concatenate([jnp.eye(u.shape[1]), -jnp.eye(u.shape[1])])
     ahead, behind = jnp.split(lax.map(lambda offset: belief.mean(u + offset), offsets), 2)
-    return (ahead - behind).T / 0.5
+    return (ahead - behind).T / (2 * _SECANT)
 
 
-def _band(key: Array, is_quantile: bool, level: Array, values: Array, log_weights: Array) -> tuple[Array, Array, Array]:
+def _band(key: Key, is_quantile: bool, level: Array, values: Array, log_weights: Array) -> tuple[Array, Array, Array]:
     """Rows drawn from a band about the threshold, the threshold, and the density there."""
     answer = read_answer(is_quantile, level, values, log_weights)
     mass = level if is_quantile else answer.probability.estimate
@@ -158,11 +160,9 @@ def _run_weights(belief: Belief, y: Array, u: Array, shares: Array, stretch: Arr
     if not hasattr(posterior := core.inner, "_mean_weights"):
         return None
     mask, weights = posterior.mask, posterior._mean_weights(core.features(u), as_float(shares))
-    if belief.scale.warp.bend is None:
+    if (warp := belief.scale.warp).bend is None:
         return weights
-    slopes = jnp.where(
-        mask, stretch * jax.vmap(jax.grad(belief.scale.warp.forward))(jnp.where(mask, y, belief.scale.warp.anchor)), 0
-    )
+    slopes = jnp.where(mask, stretch * jax.vmap(jax.grad(warp.forward))(jnp.where(mask, y, warp.anchor)), 0)
     # On a warped scale a constant shift of the outputs is no longer constant. Taking it as one more term
     # of the trend makes the weights reproduce it exactly.
     varying = jnp.where(mask, slopes - 1, 0)

@@ -9,7 +9,7 @@ from jax.scipy.special import ndtr
 
 from jaxrare._core.compilation import compiled, stepwise
 from jaxrare._core.control import each
-from jaxrare._core.numerics import COARSE, as_float, map_chunks, ratio
+from jaxrare._core.numerics import COARSE, as_float, blank, map_chunks, ratio
 from jaxrare.learning import Candidates
 from jaxrare.learning._candidates import RAREST
 from jaxrare.learning.targets._design_point import design_point
@@ -59,7 +59,7 @@ def _from_planes(task: Task, plane: TangentPlane) -> dict[str, Array]:
     index = plane.reliability_index
     return {
         "probability": ndtr(-index),
-        "interval": as_float(np.full((len(index), 2), np.nan)),
+        "interval": blank(len(index), 2),
         "share": _shares(*on_planes(task, plane, _SAMPLES)) + 0 * index.sum(),
         "design_point": task.inputs.to_physical(-(index / plane.slope)[:, None] * plane.gradient),
     }

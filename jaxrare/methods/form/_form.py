@@ -9,6 +9,7 @@ from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
 from jaxrare._core.numerics import as_float, as_int, choose, normal_limit
+from jaxrare._core.shapes import Flag, Key, Scalar, Values
 from jaxrare.methods._base import Method, Outcome, Stage
 from jaxrare.methods.form._search import Search, Searcher
 from jaxrare.problem._runs import Batch, Runs
@@ -18,8 +19,10 @@ from jaxrare.problem._task import Task
 PAST_THE_POINT = 0.25  # in standard space: where a run checks that the event lies beyond the design point
 ROUNDING_ALLOWED = 0.025  # the relative error, as a standard deviation, that rounding may leave in an estimate
 
-_AUTOMATIC_STARTS = 5
-_START_RADII = 3.0, 8.0
+_AUTOMATIC_STARTS = 5  # searches, if the first suggests that one is not enough
+_START_RADII = 3.0, 8.0  # a further start lies at the best index so far, kept within the range of rare events
+_NEARER = 1e-3  # in standard space: a smaller gain is the same design point, found again
+_DIRECTIONS = 64  # random ones, at least. A further start takes one of them, or its opposite
 _SAME_POINT = 0.95  # the cosine between the normals at two design points that count as one
 
 
@@ -55,21 +58,21 @@ class Starts(NamedTuple):
 class Measurement(Stage):
     """One batch, whose outputs are kept."""
 
-    def tell(self, task: Task, state: Check, runs: Runs, y: Array, *derivatives: Array) -> Check:
+    def tell(self, task: Task, state: Check, runs: Runs, y: Values, *derivatives: Array) -> Check:
         return state._replace(status=as_int(Status.CONVERGED), outputs=(y, *derivatives))
 
 
 class _HalfSpaceCheck(Measurement):
     """Two runs: one just past the design point must be in the event, and one opposite it outside."""
 
-    def init(self, key: Array, task: Task, runs: Runs, *earlier: Any) -> Check:
+    def init(self, key: Key, task: Task, runs: Runs, *earlier: Any) -> Check:
         return _check_of(earlier[0])
 
 
 class _SecondCheck(Measurement):
     """The same, if a further start found a nearer design point."""
 
-    def init(self, key: Array, task: Task, runs: Runs, *earlier: Any) -> Check:
+    def init(self, key: Key, task: Task, runs: Runs, *earlier: Any) -> Check:
         _, first_check, starts = earlier
         return choose(starts.improved, _check_of(starts.best), first_check)
 
@@ -80,12 +83,18 @@ def _check_of(search: Search) -> Check:
 
 
 def _inside(task: Task, check: Check) -> Array:
-    return task.placed(check.outputs[0], ~jnp.isfinite(check.outputs[0])) < task.level
+    return task._sided(check.outputs[0]) < task.level
 
 
 def after(search: Search) -> Array:
     """The first status of a stage that has work to do only if there is a design point."""
     return first_status((jnp.abs(_index(search)) < normal_limit(), Status.RUNNING))
+
+
+def failed_runs_matter(task: Task, runs: Runs, probability: Scalar) -> Flag:
+    """Whether the half-space beyond a run that failed could add noticeably to the probability."""
+    largest = jnp.where(runs.failed, ndtr(-jnp.linalg.norm(runs.u, axis=1)), 0).max()
+    return (task.failed_side <= 0) & (largest > NEGLIGIBLE * probability)
 
 
 def _index(search: Search) -> Array:
@@ -100,7 +109,7 @@ class _FurtherStarts(Stage):
     """With the first search."""
     always: bool
 
-    def init(self, key: Array, task: Task, runs: Runs, *earlier: Any) -> Starts:
+    def init(self, key: Key, task: Task, runs: Runs, *earlier: Any) -> Starts:
         search, check = earlier
         level_origin = (search.status == Status.NO_DESIGN_POINT) & jnp.all(search.gradient == 0)
         second_region = (check.status == Status.CONVERGED) & (_index(search) > 0) & _inside(task, check)[1]
@@ -109,18 +118,18 @@ class _FurtherStarts(Stage):
         starts, wanted = self._next(task, none, search), self.always | level_origin | second_region
         return starts._replace(status=jnp.where(wanted, starts.status, Status.CONVERGED))
 
-    def tell(self, task: Task, state: Starts, runs: Runs, y: Array, *derivatives: Array) -> Starts:
+    def tell(self, task: Task, state: Starts, runs: Runs, y: Values, *derivatives: Array) -> Starts:
         search = self.searcher.tell(task, state.current, runs, y, *derivatives)
         going = state._replace(batch=search.batch, current=search)
         return choose(search.status == Status.RUNNING, going, self._next(task, state, search))
 
     def _next(self, task: Task, state: Starts, ended: Search) -> Starts:
         found = ended.status == Status.CONVERGED
-        nearer = found & ~(jnp.abs(_index(ended)) > jnp.abs(_index(state.best)) - 1e-3)
+        nearer = found & ~(jnp.abs(_index(ended)) > jnp.abs(_index(state.best)) - _NEARER)
         best = choose(nearer, ended, state.best)
         normals = state.normals.at[state.ended].set(jnp.where(found, ended.normal, 0))
         # RandomState's stream is frozen, so a journal finds the same starts under any NumPy.
-        drawn = np.random.RandomState(0).normal(size=(max(64, self.count), task.dimension))
+        drawn = np.random.RandomState(0).normal(size=(max(_DIRECTIONS, self.count), task.dimension))
         pool = as_float(np.vstack([drawn, -drawn]) / np.tile(np.linalg.norm(drawn, axis=1), 2)[:, None])
         taken = jnp.vstack([state.origins, normals])
         direction = pool[jnp.argmin(jnp.max(pool @ taken.T, axis=1, where=taken.any(axis=1), initial=-1))]
@@ -228,14 +237,13 @@ class FORM(Searcher, Method):
         estimate, error, details = self._estimate(task, search, states[-1])
         inside, checked = _inside(task, check), after(search) == Status.RUNNING
         elsewhere = jnp.isfinite(starts.indices) & (starts.normals @ search.normal < _SAME_POINT)
-        rival = jnp.where(elsewhere, ndtr(-jnp.abs(starts.indices)), 0).max() > NEGLIGIBLE * ndtr(-jnp.abs(index))
-        failed_mass = jnp.where(runs.failed, ndtr(-jnp.linalg.norm(runs.u, axis=1)), 0).max()
+        has_other = jnp.where(elsewhere, ndtr(-jnp.abs(starts.indices)), 0).max() > NEGLIGIBLE * ndtr(-jnp.abs(index))
         status = first_status(
-            ((task.failed_side <= 0) & (failed_mass > NEGLIGIBLE * ndtr(-index)), Status.FAILED_CALLS),
+            (failed_runs_matter(task, runs, ndtr(-index)), Status.FAILED_CALLS),
             (~found, search.status),
             (estimate == 0, Status.EVENT_NOT_SEEN),
             (checked & (error > ROUNDING_ALLOWED), Status.TOO_NOISY),
-            ((checked & (~inside[0] | inside[1] | rival)) | jnp.isnan(estimate), Status.NOT_A_HALF_SPACE),
+            ((checked & (~inside[0] | inside[1] | has_other)) | jnp.isnan(estimate), Status.NOT_A_HALF_SPACE),
         )
         details |= {
             "reliability_index": index,

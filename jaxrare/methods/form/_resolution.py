@@ -18,8 +18,10 @@ _BASIS = np.vander(_POSITIONS, 3)
 _ONTO_PARABOLA = _BASIS @ np.linalg.pinv(_BASIS)
 
 RUNS = len(_POSITIONS)
-_SHORTEST, _LONGEST, _WIDENING = 0.004, 0.9, 16
-COARSEST = 0.1
+_SHORTEST, _LONGEST = 0.004, 0.9  # in standard space. Along a longer line the output is no parabola
+_STEPS = 100  # of the expected resolution that a line spans, so that its rise stands out from the scatter
+_UNCLEAR, _WIDENING = 1 / 15, 16  # with more scatter than this share of the rise, the line is made so much longer
+COARSEST = 0.1  # in standard space. Differences cannot find a design point in a coarser output
 
 
 class Line(NamedTuple):
@@ -30,7 +32,7 @@ class Line(NamedTuple):
     @classmethod
     def of(cls, start: Array, direction: Array, expected: Array) -> "Line":
         """Long enough for the ``expected`` resolution."""
-        return cls(start, direction, jnp.clip(100 * expected, _SHORTEST, _LONGEST))
+        return cls(start, direction, jnp.clip(_STEPS * expected, _SHORTEST, _LONGEST))
 
     @property
     def points(self) -> Array:
@@ -45,5 +47,5 @@ class Line(NamedTuple):
         rise /= jnp.abs(rise).max()
         smooth = as_float(_ONTO_PARABOLA) @ rise
         scatter = jnp.linalg.norm(rise - smooth) / (RUNS - _BASIS.shape[1]) ** 0.5 / jnp.ptp(smooth)
-        unclear = (jnp.sum(jnp.diff(y[:RUNS]) == 0) > 1) | (scatter > 1 / 15)
+        unclear = (jnp.sum(jnp.diff(y[:RUNS]) == 0) > 1) | (scatter > _UNCLEAR)
         return jnp.minimum(scatter * self.length, COARSEST), unclear & (self.length < _LONGEST)

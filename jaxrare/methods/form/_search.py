@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrare._core.numerics import as_float, as_int, choose, epsilon, normal_limit, pad_rows
+from jaxrare._core.numerics import as_float, as_int, choose, damped_bfgs, epsilon, normal_limit, pad_rows
+from jaxrare._core.shapes import Key, Values
 from jaxrare.methods._base import Stage
 from jaxrare.methods.form import _resolution
 from jaxrare.methods.form._resolution import Line
@@ -15,9 +16,13 @@ from jaxrare.problem._status import Status, first_status
 from jaxrare.problem._task import Task
 
 _MOST_LINES = 8  # on which one search measures the resolution
-_MOST_CENTRAL = 20  # differences, that the log has room for in a search of full length
+_MOST_CENTRAL = 20  # the log has room for so many central differences in a search of full length
 _SAME_PLACE = 2.0  # in standard space: so far from where it was measured, a resolution still holds
 _NEAR = 0.3  # the distance to the limit state from which the gradient's accuracy matters
+_FAR = 10  # the distance to it from which the multiplier is wild, and so is any curvature that it implies
+_CLOSE = 1e-2  # on a shorter step, errors of the gradient outweigh what the merit function can tell
+_LONG = 3  # the longest step from near the origin. Farther out, a step may double the distance
+_UNEVEN = 0.1  # forward and backward differences that disagree by this share suggest rounding
 _SHORT = 0.1  # a step that curvature alone seldom spoils
 _HOPELESS = _resolution.COARSEST  # a relative error from rounding, at which no more runs are spent
 _EXACT = 1e-8  # a resolution that forward differences do not feel
@@ -105,7 +110,7 @@ class Searcher(Stage):
         astray = jnp.maximum(blur**2, jnp.minimum(search.off_normal, 3 * blur) ** 2 / 2)
         return jnp.maximum(jnp.abs(search.reliability_index), 1) * search.resolution + astray
 
-    def init(self, key: Array, task: Task, runs: Runs, *earlier: Any) -> Search:
+    def init(self, key: Key, task: Task, runs: Runs, *earlier: Any) -> Search:
         return self._begin(task, jnp.zeros(task.dimension), as_float(0))
 
     def _begin(self, task: Task, start: Array, resolution: Array) -> Search:
@@ -143,7 +148,7 @@ class Searcher(Stage):
             Batch(pad_rows(stencil, rows), as_int(1 + (1 + central) * task.dimension)),
         )
 
-    def tell(self, task: Task, state: Search, runs: Runs, y: Array, *derivatives: Array) -> Search:
+    def tell(self, task: Task, state: Search, runs: Runs, y: Values, *derivatives: Array) -> Search:
         if task.traceable:
             search = self._tried(task, state, y[0], derivatives[0][0])[0]
         else:
@@ -155,18 +160,16 @@ class Searcher(Stage):
         trial = state._replace(point=state.batch.u[0], margin=y - task.level, gradient=gradient)
 
         def merit(search: Search) -> Array:
-            return search.point @ search.point / 2 + 2 * jnp.abs(search.margin) * (
-                jnp.abs(state.multiplier) + 1 / state.slope
-            )
+            penalty = jnp.abs(state.multiplier) + 1 / state.slope
+            return search.point @ search.point / 2 + 2 * jnp.abs(search.margin) * penalty
 
         usable, blur = jnp.isfinite(trial.margin) & jnp.isfinite(trial.normal).all(), self._blur(state)
-        # So close in, errors of the gradient outweigh what the merit function can tell.
-        close = jnp.linalg.norm(state.direction) < jnp.maximum(1e-2, 4 * blur)
+        close = jnp.linalg.norm(state.direction) < jnp.maximum(_CLOSE, 4 * blur)
         better = state.fresh | (usable & (merit(trial) < merit(state)))
         accept = better | (usable & close)
         # A rejected point has a gradient too, which shows the curvature that the step ran into.
         hessian = jnp.where(usable, _updated_hessian(state, trial, 4 * blur), state.hessian)
-        longest = jnp.where(accept, jnp.maximum(3, jnp.linalg.norm(trial.point)), state.stride / 2)
+        longest = jnp.where(accept, jnp.maximum(_LONG, jnp.linalg.norm(trial.point)), state.stride / 2)
         search = _directed(choose(accept, trial, state)._replace(hessian=hessian), longest)
         return search._replace(trials=state.trials + 1, fresh=jnp.array(False)), better
 
@@ -179,7 +182,7 @@ class Searcher(Stage):
         search, better = self._tried(task, state, y[0], gradient)
         flat, found = jnp.all(ahead == 0), self._is_found(search)
         stuck = ~better & ~found & (state.stride < _SHORT)
-        uneven = state.fresh & (jnp.abs(ahead - behind).max() > 0.1 * jnp.abs(ahead).max())
+        uneven = state.fresh & (jnp.abs(ahead - behind).max() > _UNEVEN * jnp.abs(ahead).max())
         place = jnp.where(flat, state.batch.u[0], search.point)
         # Significant digits are far finer where the printed number passes 0, so the design point has its own line.
         on_the_spot = stuck | (found & ((state.resolution > _EXACT) | (state.lines > 1)))
@@ -235,15 +238,8 @@ def _updated_hessian(last: Search, search: Search, noise: Array) -> Array:
     moved = search.point - last.point
     change, expected = moved + last.multiplier * (search.gradient - last.gradient), last.hessian @ moved
     telling = jnp.maximum(jnp.linalg.norm(change), jnp.linalg.norm(expected)) > noise
-    bend, expected_bend = moved @ change, moved @ expected
-    damping = jnp.where(bend < 0.2 * expected_bend, 0.8 * expected_bend / (expected_bend - bend), 1)
-    change = damping * change + (1 - damping) * expected
-    hessian = (
-        last.hessian + jnp.outer(change, change) / (moved @ change) - jnp.outer(expected, expected) / expected_bend
-    )
-    hessian = jnp.where(telling, hessian, last.hessian)
-    # Far from the limit state the multiplier is wild, and so is any curvature that it implies.
-    trusted = jnp.isfinite(hessian).all() & (jnp.abs(last.margin) < 10 * last.slope) & ~last.fresh
+    hessian = jnp.where(telling, damped_bfgs(last.hessian, moved, change), last.hessian)
+    trusted = jnp.isfinite(hessian).all() & (jnp.abs(last.margin) < _FAR * last.slope) & ~last.fresh
     return jnp.where(trusted, hessian, jnp.eye(len(moved)))
 
 

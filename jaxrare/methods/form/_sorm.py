@@ -10,6 +10,7 @@ from jax.scipy.stats import norm
 
 from jaxrare._core.numerics import as_float, as_int
 from jaxrare._core.settings import require_choice
+from jaxrare._core.shapes import Key
 from jaxrare.methods._base import Stage
 from jaxrare.methods.form._form import FORM, ROUNDING_ALLOWED, Check, Measurement, after
 from jaxrare.methods.form._search import Search
@@ -42,7 +43,7 @@ class _Hessian(Measurement):
         wanted = jnp.sqrt(weight * search.resolution / _AIMED_ERROR)
         return jnp.maximum(self.least_step, jnp.minimum(wanted, _LONGEST_STEP))
 
-    def init(self, key: Array, task: Task, runs: Runs, *earlier: Any) -> Check:
+    def init(self, key: Key, task: Task, runs: Runs, *earlier: Any) -> Check:
         search, dimension = earlier[2].best, task.dimension
         if task.traceable:
             blank = jnp.zeros(1), jnp.zeros((1, dimension, dimension))

@@ -10,10 +10,11 @@ from jax.scipy.special import ndtr, ndtri
 
 from jaxrare._core.keys import light_key
 from jaxrare._core.numerics import as_int, choose, normal_limit
+from jaxrare._core.shapes import Key, Values
 from jaxrare.learning import Candidates, Iteration, MixturePopulation
 from jaxrare.learning._regions import with_cut_sets_searched
 from jaxrare.methods._base import Method, Outcome, Stage
-from jaxrare.methods.form._form import FORM, PAST_THE_POINT, ROUNDING_ALLOWED, Check, TangentPlane
+from jaxrare.methods.form._form import FORM, PAST_THE_POINT, ROUNDING_ALLOWED, Check, TangentPlane, failed_runs_matter
 from jaxrare.methods.form._search import Search
 from jaxrare.problem._runs import Batch, Runs
 from jaxrare.problem._status import NEGLIGIBLE, Status, first_status
@@ -43,12 +44,12 @@ class SystemFORM(Method):
     def _most_calls(self, task: Task) -> int:
         return self.form._within_budget(len(task.system.outputs) * (self.form._calls_of_a_search(task) + 2))
 
-    def init(self, key: Array, task: Task, runs: Runs, *earlier: Any) -> _Searches:
+    def init(self, key: Key, task: Task, runs: Runs, *earlier: Any) -> _Searches:
         first, count = self.form.init(key, task, runs), len(task.system.outputs)
         done = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), first)
         return _Searches(first.batch, first.status, as_int(0), first, done)
 
-    def tell(self, task: Task, state: _Searches, runs: Runs, y: Array, *derivatives: Array) -> _Searches:
+    def tell(self, task: Task, state: _Searches, runs: Runs, y: Values, *derivatives: Array) -> _Searches:
         mode, told = state.mode, len(y) if state.batch.count is None else state.batch.count
         values, slopes = runs._latest_modes(told, len(y))[:, mode], (part[:, mode] for part in derivatives)
         search = self.form.tell(replace(task, level=task.system.levels[mode]), state.current, runs, values, *slopes)
@@ -61,23 +62,20 @@ class SystemFORM(Method):
     def finish(self, task: Task, runs: Runs, *states: Any) -> Outcome:
         searches, (checks,) = states[0].done, states[1].outputs
         index, normal, slope = _planes_of(searches)
-        plane, found = (
-            TangentPlane(searches.point, index, slope, searches.gradient),
-            searches.status == Status.CONVERGED,
-        )
-        candidates, predictor = on_planes(task, plane, _SAMPLES)
+        plane = TangentPlane(searches.point, index, slope, searches.gradient)
+        found = searches.status == Status.CONVERGED
+        candidates, belief = on_planes(task, plane, _SAMPLES)
         estimate = candidates.probability(0.0, 0.0).estimate
-        inside = task.placed(checks, ~jnp.isfinite(checks)) < task.system.levels[:, None]
+        inside = task._sided(checks) < task.system.levels[:, None]
         misshapen = (~inside[:, 0] | inside[:, 1]) & (jnp.abs(index) < normal_limit())
         blurred = jax.vmap(self.form._rounding_error)(searches) > ROUNDING_ALLOWED
         blurred &= ndtr(-index) > NEGLIGIBLE * estimate
-        nearest_failed = jnp.where(runs.failed, ndtr(-jnp.linalg.norm(runs.u, axis=1)), 0).max()
         status = first_status(
             (~found.all(), searches.status[jnp.argmin(found)]),
-            ((task.failed_side <= 0) & (nearest_failed > NEGLIGIBLE * estimate), Status.FAILED_CALLS),
+            (failed_runs_matter(task, runs, estimate), Status.FAILED_CALLS),
             (estimate == 0, Status.EVENT_NOT_SEEN),
             (blurred.any(), Status.TOO_NOISY),
-            (jnp.any(misshapen & predictor.matters), Status.NOT_A_HALF_SPACE),
+            (jnp.any(misshapen & belief.matters), Status.NOT_A_HALF_SPACE),
         )
         estimate = jnp.where(found.all(), estimate, jnp.nan)
         details = {
@@ -97,13 +95,13 @@ def _planes_of(searches: Search) -> tuple[Array, Array, Array]:
 class _HalfSpaceChecks(Stage):
     """FORM's two runs, for every mode."""
 
-    def init(self, key: Array, task: Task, runs: Runs, *earlier: Any) -> Check:
+    def init(self, key: Key, task: Task, runs: Runs, *earlier: Any) -> Check:
         index, normal, _ = _planes_of(earlier[0].done)
         reach = (jnp.minimum(jnp.abs(index), normal_limit()) + PAST_THE_POINT)[:, None] * normal
         status = first_status((jnp.isfinite(index).all(), Status.RUNNING))
         return Check(Batch(jnp.concatenate([reach, -reach])), status, (jnp.zeros((len(index), 2)),))
 
-    def tell(self, task: Task, state: Check, runs: Runs, y: Array, *derivatives: Array) -> Check:
+    def tell(self, task: Task, state: Check, runs: Runs, y: Values, *derivatives: Array) -> Check:
         own = jnp.diagonal(runs._latest_modes(len(y), len(y)).reshape(2, len(y) // 2, -1), axis1=1, axis2=2)
         return state._replace(status=as_int(Status.CONVERGED), outputs=(own.T,))
 

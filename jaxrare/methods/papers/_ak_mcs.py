@@ -8,6 +8,7 @@ from jax import Array
 from jaxrare import learning
 from jaxrare._core.compilation import compiled
 from jaxrare._core.settings import Settings
+from jaxrare._core.shapes import Key
 from jaxrare.learning._batch import margin_centroids
 from jaxrare.methods.loop._preset import AKFamily
 from jaxrare.surrogate import Kriging
@@ -57,6 +58,6 @@ class _MarginCentroids(Settings, learning.Acquisition):
     sigmas: float
 
     @compiled
-    def select(self, key: Array, iteration: learning.Iteration) -> Array:
+    def select(self, key: Key, iteration: learning.Iteration) -> Array:
         u_values = jnp.abs(iteration.candidates.scores(iteration.threshold))
         return margin_centroids(key, u_values, iteration.candidates.points, self.batch, self.sigmas)

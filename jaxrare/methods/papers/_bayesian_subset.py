@@ -14,6 +14,7 @@ from jaxrare._core.compilation import compiled
 from jaxrare._core.module import Module
 from jaxrare._core.numerics import as_float, as_int, choose, epsilon, ratio, resample, tiny
 from jaxrare._core.settings import Settings
+from jaxrare._core.shapes import Key
 from jaxrare.learning import Candidates, Check, Iteration
 from jaxrare.learning._candidates import RAREST
 from jaxrare.methods.loop._preset import Preset
@@ -23,10 +24,11 @@ from jaxrare.sampling._particles import conditional_proposal
 from jaxrare.surrogate import Kriging
 from jaxrare.surrogate._belief import predicted
 
-_MOVES, _ACCEPTANCE = 10, 0.3
+_MOVES, _ACCEPTANCE = 10, 0.3  # Metropolis-Hastings moves in each level, and the rate that their step is tuned to
+_HALVINGS = 40  # find a level's threshold to 1e-12 of its bracket
 _PRUNED = 256  # particles, on which the criterion is integrated and among which a run is chosen
-_READ, _READ_AT_THE_END = 2**13, 2**19  # points of the mixture
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+_READ, _READ_AT_THE_END = 2**13, 2**19  # points of the mixture, for an iteration's estimate and for the last
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)  # for the smooth integral in `share_of_doubt_removed`
 
 
 class BayesianSubsetSimulation(Preset):
@@ -106,7 +108,7 @@ class _Descent(Density, Module):
     """The first that is not resolved, or else the last."""
     last_level: _Level
 
-    def points(self, key: Array, indices: Array) -> Array:
+    def points(self, key: Key, indices: Array) -> Array:
         return self.mixture.points(key, indices)
 
     def log_density(self, u: Array) -> Array:
@@ -138,7 +140,7 @@ class _Levels(Settings, learning.Population):
     tolerance: float
     final_tolerance: float
 
-    def draw(self, key: Array, iteration: Iteration) -> Candidates:
+    def draw(self, key: Key, iteration: Iteration) -> Candidates:
         open_level, last, odds = self._descend(iteration)
         return iteration.draw(key, _Descent(fit_mixture(iteration.study_key, last.u, odds), open_level, last), _READ)
 
@@ -174,7 +176,7 @@ class _Levels(Settings, learning.Population):
 
         highest = jnp.max(mean + 5 * sd, where=jnp.isfinite(mean), initial=iteration.threshold)
         reached = shares(iteration.threshold).mean() >= self.level_probability
-        bracket = lax.fori_loop(0, 40, halve, jnp.stack([iteration.threshold, jnp.minimum(highest, previous)]))
+        bracket = lax.fori_loop(0, _HALVINGS, halve, jnp.stack([iteration.threshold, jnp.minimum(highest, previous)]))
         threshold = jnp.where(reached, iteration.threshold, bracket[1])
         kept, scores = shares(threshold), _scores(mean, sd, threshold)
         own = ratio(kept.var(), kept.mean() ** 2) / self.size
@@ -199,7 +201,7 @@ def _odds(level: _Level) -> Array:
 def _moved(keys: Array, iteration: Iteration, u: Array, threshold: Array, step: Array) -> tuple[Array, ...]:
     """Metropolis-Hastings moves that keep phi g. The first level's first move is an independent draw."""
 
-    def move(state: Any, key: Array) -> tuple[Any, None]:
+    def move(state: Any, key: Key) -> tuple[Any, None]:
         (u, mean, sd, step), (move_key, accept_key) = state, jax.random.split(key)
         proposal = conditional_proposal(move_key, u, step)
         new = _predicted(iteration, proposal)
@@ -215,18 +217,17 @@ class _EveryLevelIsResolved(Settings, learning.StoppingCriterion):
     recorded = "level", "levels", "particle_estimate", "particle_cov"
 
     @compiled
-    def check(self, key: Array, iteration: Iteration) -> Check:
+    def check(self, key: Key, iteration: Iteration) -> Check:
         descent = _descent_of(iteration)
         level, last = descent.open_level, descent.last_level
         figures = level.number, last.number, last.probability, jnp.sqrt(last.squared_cov)
-        return Check(
-            level.resolved | iteration.runs.is_flat, level.doubt, dict(zip(self.recorded, figures, strict=True))
-        )
+        recorded = dict(zip(self.recorded, figures, strict=True))
+        return Check(level.resolved | iteration.runs.is_flat, level.doubt, recorded)
 
 
 class _UncertaintyReduction(Settings, learning.Acquisition):
     @compiled
-    def select(self, key: Array, iteration: Iteration) -> Array:
+    def select(self, key: Key, iteration: Iteration) -> Array:
         level = _descent_of(iteration).open_level
         rows = resample(key, jax.nn.softmax(level.log_weights + log_ndtr(-jnp.abs(level.scores))), _PRUNED)
         u, sd = level.u[rows], _predicted(iteration, level.u[rows])[1]
@@ -245,7 +246,5 @@ def share_of_doubt_removed(scores: Array, correlation: Array) -> Array:
     def at(node: float) -> Array:
         return jnp.exp(-((distance / jnp.sin(angle * (node + 1) / 2)) ** 2) / 2)
 
-    integral = (
-        angle / 2 * sum(weight * at(node) for node, weight in zip(_NODES.tolist(), _WEIGHTS.tolist(), strict=True))
-    )
-    return integral / jnp.pi / ndtr(-distance)
+    weighted = sum(weight * at(node) for node, weight in zip(_NODES.tolist(), _WEIGHTS.tolist(), strict=True))
+    return angle / 2 * weighted / jnp.pi / ndtr(-distance)

@@ -12,6 +12,7 @@ from jaxrare import learning
 from jaxrare._core.compilation import compiled
 from jaxrare._core.control import each
 from jaxrare._core.settings import Settings, require_choice
+from jaxrare._core.shapes import Key
 from jaxrare.learning import Candidates, Iteration
 from jaxrare.learning._batch import least_u_and_centroids
 from jaxrare.methods.loop._preset import AKFamily, FromMixture
@@ -117,7 +118,7 @@ class _TunedIsotropic(Settings, learning.Population):
     default_scale: float
     sigmas: float
 
-    def scale(self, key: Array, iteration: Iteration) -> Array:
+    def scale(self, key: Key, iteration: Iteration) -> Array:
         def covs(scale: Array) -> Array:
             trial = iteration.draw(key, Isotropic(iteration.dimension, scale), self.grid_size)
             return _covs(trial, iteration.threshold, self.sigmas)
@@ -130,7 +131,7 @@ class _TunedIsotropic(Settings, learning.Population):
         chosen = jnp.where(jnp.isfinite(predicted).any(), predicted, plausible)
         return jnp.where(jnp.isfinite(chosen).any(), scales[jnp.argmin(chosen)], self.default_scale)
 
-    def draw(self, key: Array, iteration: Iteration) -> Candidates:
+    def draw(self, key: Key, iteration: Iteration) -> Candidates:
         tuning_key, draw_key = jax.random.split(key)
         return iteration.draw(draw_key, Isotropic(iteration.dimension, self.scale(tuning_key, iteration)), self.size)
 
@@ -150,7 +151,7 @@ class _FromBall(Settings, learning.Acquisition):
     weights: str
 
     @compiled
-    def select(self, key: Array, iteration: Iteration) -> Array:
+    def select(self, key: Key, iteration: Iteration) -> Array:
         tuning_key, draw_key, cluster_key = jax.random.split(key, 3)
         density = iteration.candidates.density
         scale = density.scale if isinstance(density, Isotropic) else self.tuned.scale(tuning_key, iteration)

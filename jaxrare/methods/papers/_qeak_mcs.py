@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxrare import learning
 from jaxrare._core.compilation import compiled
 from jaxrare._core.settings import Settings, require_choice
+from jaxrare._core.shapes import Key
 from jaxrare.learning import Candidates, Iteration
 from jaxrare.learning._batch import least_u_and_centroids
 from jaxrare.methods.loop._preset import AKFamily, FromMixture
@@ -87,7 +88,7 @@ class _Isotropic(Settings, learning.Population):
     scale: float | None
     even: bool
 
-    def draw(self, key: Array, iteration: Iteration) -> Candidates:
+    def draw(self, key: Key, iteration: Iteration) -> Candidates:
         kind = EvenIsotropic if self.even else Isotropic
         density = kind(iteration.dimension, self.scale or isotropic_scale(iteration.level))
         return iteration.draw(iteration.study_key, density, self.size)
@@ -113,7 +114,7 @@ class _AtThresholds(Settings, learning.Acquisition):
     pool: _Isotropic | None
     """What runs are chosen from, if not the iteration's candidates."""
 
-    def _levels(self, key: Array, iteration: Iteration) -> Array:
+    def _levels(self, key: Key, iteration: Iteration) -> Array:
         """The estimate itself takes the place of a middle threshold."""
 
         def spread(pair: Array) -> Array:
@@ -133,7 +134,7 @@ class _AtThresholds(Settings, learning.Acquisition):
         return levels.at[(count - jax.random.bernoulli(key)) // 2].set(estimate)
 
     @compiled
-    def select(self, key: Array, iteration: Iteration) -> Array:
+    def select(self, key: Key, iteration: Iteration) -> Array:
         pool = self.pool.draw(key, iteration) if self.pool else iteration.candidates
 
         def refine(arguments: tuple[Array, Array]) -> Array:

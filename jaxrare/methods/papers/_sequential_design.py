@@ -11,6 +11,7 @@ from jaxrare import estimators, learning
 from jaxrare._core.compilation import compiled
 from jaxrare._core.numerics import ratio
 from jaxrare._core.settings import Settings, require_choice, require_count
+from jaxrare._core.shapes import Key
 from jaxrare.inputs._blocks import Scalars
 from jaxrare.learning import Candidates, Iteration
 from jaxrare.learning._batch import best_new_point
@@ -19,6 +20,7 @@ from jaxrare.problem._task import Task
 from jaxrare.sampling import Isotropic, Stratified, latin_hypercube
 from jaxrare.surrogate import BayesianKriging
 
+_INITIAL_SIZE = 20  # the paper's
 DISCREPANCY_LEVELS = {f"discrepancy_{percent}": percent / 100 for percent in (5, 25, 50, 75, 95, 100)}
 
 
@@ -76,13 +78,12 @@ class SequentialDesign(Preset):
             )
 
     def _parts(self) -> dict[str, Any]:
-        strata = {"tail": self.stratify, "tail_share": self.tail_share}
-        pool = _Set(size=self.candidates, index=1, **strata) if self.candidates else None  # type: ignore[arg-type]
+        strata: dict[str, Any] = {"tail": self.stratify, "tail_share": self.tail_share}
+        size = self._design_size or min(_INITIAL_SIZE, self.max_calls)
+        pool = _Set(size=self.candidates, index=1, **strata) if self.candidates else None
         return {
-            "initial_design": _Initial(
-                size=self._design_size or min(20, self.max_calls), random=self.initial == "random"
-            ),
-            "population": _Set(size=self.samples, index=0, **strata),  # type: ignore[arg-type]
+            "initial_design": _Initial(size=size, random=self.initial == "random"),
+            "population": _Set(size=self.samples, index=0, **strata),
             "stop": _Discrepancy(tolerance=self.tolerance),
             "acquisition": _Criterion(ei_sigmas=self.ei_sigmas if self.criterion == "ei" else None, pool=pool),
         }
@@ -95,7 +96,7 @@ class _Initial(Settings, learning.InitialDesign):
     random: bool
 
     @compiled
-    def points(self, key: Array, task: Task) -> Array:
+    def points(self, key: Key, task: Task) -> Array:
         shape, inputs = (self.size, task.dimension), task.inputs
         if self.random:
             return jax.random.normal(key, shape)
@@ -121,7 +122,7 @@ class _Set(Settings, learning.Population):
     tail: str | None
     tail_share: float
 
-    def draw(self, key: Array, iteration: Iteration) -> Candidates:
+    def draw(self, key: Key, iteration: Iteration) -> Candidates:
         dimension = iteration.dimension
         density = Stratified(dimension, self.tail_share, self.tail) if self.tail else Isotropic(dimension)
         return iteration.draw(jax.random.split(iteration.study_key)[self.index], density, self.size)
@@ -140,11 +141,9 @@ class _Discrepancy(Settings, learning.StoppingCriterion):
         return self.tolerance
 
     @compiled
-    def check(self, key: Array, iteration: Iteration) -> learning.Check:
-        scores, log_weights = (
-            jnp.abs(iteration.candidates.scores(iteration.threshold)),
-            iteration.candidates.log_weights,
-        )
+    def check(self, key: Key, iteration: Iteration) -> learning.Check:
+        log_weights = iteration.candidates.log_weights
+        scores = jnp.abs(iteration.candidates.scores(iteration.threshold))
         error = ratio(estimators.probability(scores < 1, log_weights).estimate, iteration.probability.estimate)
         levels = jnp.array(list(DISCREPANCY_LEVELS.values()))
         percentiles = lax.map(lambda level: estimators.quantile(-scores, jnp.zeros(len(scores)), level), levels)
@@ -158,7 +157,7 @@ class _Criterion(Settings, learning.Acquisition):
     pool: _Set | None
 
     @compiled
-    def select(self, key: Array, iteration: Iteration) -> Array:
+    def select(self, key: Key, iteration: Iteration) -> Array:
         pool, runs = self.pool.draw(key, iteration) if self.pool else iteration.candidates, iteration.runs
         loss = jnp.abs(pool.scores(iteration.threshold))
         if self.ei_sigmas:

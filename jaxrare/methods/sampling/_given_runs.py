@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrare._core.numerics import as_float, as_int
+from jaxrare._core.shapes import Key, Values
 from jaxrare.methods._base import Method, Outcome
 from jaxrare.problem._runs import Batch, Runs
 from jaxrare.problem._status import Status
@@ -31,12 +32,11 @@ class GivenRuns(Method):
     def _most_calls(self, task: Task) -> int:
         return len(self.u)
 
-    def init(self, key: Array, task: Task, runs: Runs, *earlier: Any) -> _State:
+    def init(self, key: Key, task: Task, runs: Runs, *earlier: Any) -> _State:
         return _State(Batch(self.u, as_int(len(self.u))), as_int(Status.RUNNING))
 
-    def tell(self, task: Task, state: _State, runs: Runs, y: Array, *derivatives: Array) -> _State:
+    def tell(self, task: Task, state: _State, runs: Runs, y: Values, *derivatives: Array) -> _State:
         return state._replace(status=as_int(Status.CONVERGED))
 
     def finish(self, task: Task, runs: Runs, *states: Any) -> Outcome:
-        values = runs.y if runs.modes is None else runs.modes
-        return Outcome(as_float(1), jnp.ones(2), states[0].status, {"values": values})
+        return Outcome(as_float(1), jnp.ones(2), states[0].status, {"values": runs.values})

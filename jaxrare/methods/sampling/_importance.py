@@ -4,10 +4,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from jaxrare._core.numerics import resample
 from jaxrare._core.settings import require_choice
+from jaxrare._core.shapes import Key
 from jaxrare.estimators._answer import read_answer
 from jaxrare.methods._base import Method, Outcome
 from jaxrare.methods.form._form import FORM
@@ -20,7 +21,10 @@ from jaxrare.problem._task import Task
 from jaxrare.sampling import Isotropic, Mixture, fit_mixture, isotropic_scale
 from jaxrare.sampling._densities import Density
 
-_FITTED_POINTS = 4096
+_FITTED_POINTS, _FIT_ITERATIONS = 4096, 15  # bound the cost of the mixture's fit, which need not be exact
+_LEAST_HITS = 50  # pilot runs that a fit needs
+_REFIT_FACTOR = 5  # the refit's sample, over a level of the pilot
+_DEFAULT_SCALE = 2.5  # eAK-MCS's gamma_0, for an event of unknown probability
 
 
 class ImportanceSampling(OneDraw):
@@ -73,22 +77,20 @@ class ImportanceSampling(OneDraw):
             return (self,)
         if self.density == "design-point":
             return FORM(starts=1), self
-        return (
-            SubsetSimulation(samples=self.pilot_samples),
-            ImportanceSampling(samples=5 * self.pilot_samples),
-            self,
-        )
+        refit = ImportanceSampling(samples=_REFIT_FACTOR * self.pilot_samples)
+        return SubsetSimulation(samples=self.pilot_samples), refit, self
 
     def _most_calls(self, task: Task) -> int:
         return sum(
             stage.samples if isinstance(stage, OneDraw) else stage._most_calls(task) for stage in self._stages(task)
         )
 
-    def _density(self, key: Array, task: Task, runs: Runs, earlier: tuple[Any, ...]) -> Density:
+    def _density(self, key: Key, task: Task, runs: Runs, earlier: tuple[Any, ...]) -> Density:
         if isinstance(self.density, Density):
             return self.density
         if self.density == "isotropic":
-            return Isotropic(task.dimension, self.scale or (isotropic_scale(task.level) if task.is_quantile else 2.5))
+            scale = self.scale or (isotropic_scale(task.level) if task.is_quantile else _DEFAULT_SCALE)
+            return Isotropic(task.dimension, scale)
         if self.density == "design-point":
             found = (earlier[0].status == Status.CONVERGED) & (earlier[0].reliability_index > 0)
             centre = jnp.where(found, earlier[0].point, 0)
@@ -104,15 +106,15 @@ class ImportanceSampling(OneDraw):
         return with_pilot_status(outcome, jnp.where(blame, states[0].status, Status.CONVERGED))
 
 
-def _fit_to_event(key: Array, task: Task, pilot: WeightedRuns) -> Mixture:
+def _fit_to_event(key: Key, task: Task, pilot: WeightedRuns) -> Mixture:
     """Fitted to the pilot's runs in the event, or to its lowest runs if too few are."""
     pick_key, fit_key = jax.random.split(key)
     values = pilot.values(task)
     threshold = read_answer(task.is_quantile, task.level, values, pilot.log_weights).threshold
-    threshold = lax.cond(jnp.sum(values < threshold) < 50, lambda: jnp.sort(values)[50], lambda: threshold)
+    too_few = jnp.sum(values < threshold) < _LEAST_HITS
+    threshold = lax.cond(too_few, lambda: jnp.sort(values)[_LEAST_HITS], lambda: threshold)
     # Runs that tie with the threshold are outside the event, and with a 0/1 output they are nearly all the runs.
     lowest = jnp.where(jnp.any(values < threshold), values < threshold, values == threshold)
     odds = jax.nn.softmax(jnp.where(lowest, pilot.log_weights, -jnp.inf))
-    return fit_mixture(
-        fit_key, pilot.u[resample(pick_key, odds, _FITTED_POINTS)], jnp.ones(_FITTED_POINTS), iterations=15
-    )
+    points = pilot.u[resample(pick_key, odds, _FITTED_POINTS)]
+    return fit_mixture(fit_key, points, jnp.ones(_FITTED_POINTS), iterations=_FIT_ITERATIONS)

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxrare import estimators
 from jaxrare._core.numerics import as_float, as_int, choose, ratio
+from jaxrare._core.shapes import Key, Values
 from jaxrare.estimators._answer import Answer
 from jaxrare.estimators._probability import counted_probability
 from jaxrare.methods._base import Method, Outcome, Stage
@@ -20,13 +21,13 @@ from jaxrare.problem._status import Status, first_status
 from jaxrare.problem._task import Task
 from jaxrare.sampling import Isotropic
 
-_LEAST_RANKS = 16  # of the first block, that the band reaches to on either side
+_LEAST_RANKS = 16  # the band holds at least so many of the first block's runs on either side of the threshold
 
 
 class _Tally(NamedTuple):
     batch: Batch
     status: Array
-    key: Array
+    key: Key
     band: Array
     """Its two ends, which lie outside it. The lower is NaN if the band has none."""
     strata: Array
@@ -38,16 +39,12 @@ class _Tally(NamedTuple):
         return jnp.where(values <= self.band[0], 0, jnp.where(values < self.band[1], 1, 2))
 
     def counting(self, task: Task, y: Array) -> "_Tally":
-        values = _placed(task, y)
+        values = task._sided(y)
         return self._replace(
             strata=self.strata + as_int(jnp.sum(self.stratum(values) == jnp.arange(3)[:, None], axis=1)),
             hits=self.hits + as_int(jnp.sum(values < task.level)),
             failed=self.failed + as_int(jnp.sum(~jnp.isfinite(y))),
         )
-
-
-def _placed(task: Task, y: Array) -> Array:
-    return task.placed(y, ~jnp.isfinite(y))
 
 
 class LongMonteCarlo(Method):
@@ -68,12 +65,12 @@ class LongMonteCarlo(Method):
     def _log_rows(self, task: Task) -> int:
         return 3 * self.first.samples + self.chunk
 
-    def _points(self, key: Array, task: Task, made: Any) -> Batch:
+    def _points(self, key: Key, task: Task, made: Any) -> Batch:
         return Batch(Isotropic(task.dimension).points(key, made + jnp.arange(self.chunk, dtype=jnp.int32)))
 
-    def init(self, key: Array, task: Task, runs: Runs, *earlier: Any) -> _Tally:
+    def init(self, key: Key, task: Task, runs: Runs, *earlier: Any) -> _Tally:
         y, block = earlier[0].y, self.first.samples
-        values = _placed(task, y)
+        values = task._sided(y)
         share = task.level if task.is_quantile else as_float(values < task.level).mean()
         ends = share + jnp.array([-1, 1]) * max(block / self.samples / 2, _LEAST_RANKS / block)
         band = jnp.stack([estimators.quantile(values, jnp.zeros(block), end, interpolate=False) for end in ends])
@@ -82,19 +79,19 @@ class LongMonteCarlo(Method):
         return _Tally(self._points(key, task, block), running, key, band, as_int([0] * 3), none, none).counting(task, y)
 
     def _logged(self, task: Task, state: _Tally, runs: Runs, y: Array, *columns: Any) -> Runs:
-        kept = state.stratum(_placed(task, y)) == 1
+        kept = state.stratum(task._sided(y)) == 1
         (rows,) = jnp.nonzero(kept, size=self.chunk)
         batch = Batch(state.batch.u[rows], as_int(jnp.minimum(kept.sum(), len(runs.y) - self.chunk - runs.size)))
         logged = runs.append(batch, y[rows], *(None if part is None else part[rows] for part in columns))
         return logged._replace(calls=runs.calls + self.chunk, iterations=runs.iterations + 1)
 
-    def tell(self, task: Task, state: _Tally, runs: Runs, y: Array, *derivatives: Array) -> _Tally:
+    def tell(self, task: Task, state: _Tally, runs: Runs, y: Values, *derivatives: Array) -> _Tally:
         status = first_status((runs.calls < self.samples, Status.RUNNING))
         return state.counting(task, y)._replace(batch=self._points(state.key, task, runs.calls), status=status)
 
     def finish(self, task: Task, runs: Runs, *states: Any) -> Outcome:
         tally, rows = states[-1], len(runs.y)
-        stratum = tally.stratum(_placed(task, runs.y))
+        stratum = tally.stratum(task._sided(runs.y))
         kept = jnp.sum((stratum == jnp.arange(3)[:, None]) & runs.used, axis=1)
         weights = ratio(as_float(tally.strata), jnp.maximum(kept, 1)) * (rows / self.samples)
         log_weights = jnp.log(jnp.where(runs.used, weights[stratum], 0))

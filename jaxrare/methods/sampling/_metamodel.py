@@ -13,11 +13,15 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.scipy.special import ndtr
 
-from jaxrare._core.numerics import as_float, epsilon
+from jaxrare._core.numerics import as_float, epsilon, take
 from jaxrare.inputs._families import reduced_gev
 from jaxrare.surrogate._minimise import minimise
 
 _GUMBEL_SD = np.pi / 6**0.5
+_RUNS_PER_SPLINE, _SPLINES = 20, (4, 24)  # the least and the most for an input. A cubic needs four
+_REWEIGHTINGS, _GEV_STEPS = 12, 150  # fixed, so that the fit is one program
+_LARGEST_SCORE, _LEAST_LOG_SD = 20, -12  # so that neither an outlier nor an exact fit takes over the weights
+_FREEDOM_COST = 1.4  # plain cross-validation smooths too little (Kim and Gu, 2004)
 
 
 class Metamodel(NamedTuple):
@@ -37,7 +41,7 @@ class Metamodel(NamedTuple):
         centre, spread = jnp.mean(y, where=mask), jnp.std(y, where=mask)
         spread = jnp.where(spread > 0, spread, 1)
         y = jnp.where(mask, (y - centre) / spread, 0)
-        count = int(np.clip(len(y) // (20 * dimension), 4, 24))
+        count = int(np.clip(len(y) // (_RUNS_PER_SPLINE * dimension), *_SPLINES))
         basis = _basis(u / reach, count)
         differences = np.diff(np.eye(count), 2, axis=0)
         roughness = as_float(np.kron(np.eye(dimension), differences.T @ differences))
@@ -47,12 +51,11 @@ class Metamodel(NamedTuple):
             location = _smooth(basis, roughness, y, mask * jnp.exp(-2 * log_sd))
             squares = ((y - basis @ location.coefficients) * jnp.exp(-log_sd)) ** 2
             # Fisher scoring for the log sd of a normal variable.
-            return location, _smooth(
-                basis, roughness, jnp.maximum(log_sd + jnp.minimum(squares - 1, 20) / 2, -12), 2.0 * mask
-            )
+            scored = jnp.maximum(log_sd + jnp.minimum(squares - 1, _LARGEST_SCORE) / 2, _LEAST_LOG_SD)
+            return location, _smooth(basis, roughness, scored, 2.0 * mask)
 
         blank = _Smooth(basis[0] * 0, roughness, roughness)
-        location, log_sd = lax.fori_loop(0, 12, reweight, (blank, blank))
+        location, log_sd = lax.fori_loop(0, _REWEIGHTINGS, reweight, (blank, blank))
         if family == "normal":
             return cls(reach, centre, spread, location.coefficients, log_sd.coefficients, None)
         return cls(reach, centre, spread, *_fit_gev(basis, y, mask, location, log_sd, dimension))
@@ -90,12 +93,12 @@ def _smooth(basis: Array, roughness: Array, y: Array, weights: Array) -> _Smooth
         penalty = unit * (strength * roughness + epsilon() ** 0.5 * jnp.eye(len(roughness)))
         factor = jnp.linalg.cholesky(information + penalty)
         coefficients = cho_solve((factor, True), basis.T @ (weights * y))
-        freedom = jnp.maximum(size - 1.4 * jnp.trace(cho_solve((factor, True), information)), 1e-3)
+        freedom = jnp.maximum(size - _FREEDOM_COST * jnp.trace(cho_solve((factor, True), information)), 1e-3)
         error = weights @ (y - basis @ coefficients) ** 2 / freedom**2
         return jnp.nan_to_num(error, nan=jnp.inf), _Smooth(coefficients, penalty, factor)
 
     errors, fits = lax.map(attempt, jnp.logspace(-3, 4, 12))
-    return jax.tree.map(lambda leaf: leaf[jnp.argmin(errors)], fits)
+    return take(fits, jnp.argmin(errors))
 
 
 def _fit_gev(basis: Array, y: Array, mask: Array, mean: _Smooth, log_sd: _Smooth, dimension: int) -> tuple[Array, ...]:
@@ -108,11 +111,7 @@ def _fit_gev(basis: Array, y: Array, mask: Array, mean: _Smooth, log_sd: _Smooth
             solve_triangular(fit.factor, part, trans=1, lower=True)
             for fit, part in zip((mean, log_sd), point[1:].reshape(2, -1), strict=True)
         ]
-        return (
-            mean.coefficients + steps[0],
-            log_scale + steps[1],
-            0.5 * jnp.tanh(2 * point[0] / len(y) ** 0.5),
-        )
+        return mean.coefficients + steps[0], log_scale + steps[1], 0.5 * jnp.tanh(2 * point[0] / len(y) ** 0.5)
 
     def loss(point: Array) -> tuple[Array, Array]:
         location, log_scale, shape = unpack(point)
@@ -121,4 +120,4 @@ def _fit_gev(basis: Array, y: Array, mask: Array, mean: _Smooth, log_sd: _Smooth
         total = misfit + (location @ mean.penalty @ location + log_scale @ log_sd.penalty @ log_scale) / 2
         return total, total
 
-    return unpack(minimise(jax.value_and_grad(loss, has_aux=True), jnp.zeros(1 + 2 * basis.shape[1]), 150).point)
+    return unpack(minimise(jax.value_and_grad(loss, has_aux=True), jnp.zeros(1 + 2 * basis.shape[1]), _GEV_STEPS).point)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrare._core.numerics import as_int
+from jaxrare._core.shapes import Key, Values
 from jaxrare.methods._base import Method, Outcome
 from jaxrare.methods.sampling._long_monte_carlo import LongMonteCarlo
 from jaxrare.methods.sampling._sample import WeightedRuns
@@ -16,7 +17,7 @@ from jaxrare.problem._task import Task
 from jaxrare.sampling import Isotropic
 from jaxrare.sampling._densities import Density
 
-# In numbers, of which a run takes two more than it has inputs.
+# These bound the memory. They count floats, of which a run takes two more than it has inputs.
 _KEPT_WHOLE, _FIRST_BLOCK, _CHUNK = 2**27, 2**22, 2**17
 
 
@@ -44,17 +45,17 @@ class OneDraw(Method):
     def __post_init__(self) -> None:
         self._require_counts("samples", least=2, most=10**9)
 
-    def _density(self, key: Array, task: Task, runs: Runs, earlier: tuple[Any, ...]) -> Density:
+    def _density(self, key: Key, task: Task, runs: Runs, earlier: tuple[Any, ...]) -> Density:
         raise NotImplementedError
 
     def _most_calls(self, task: Task) -> int:
         return self.samples
 
-    def init(self, key: Array, task: Task, runs: Runs, *earlier: Any) -> Draw:
+    def init(self, key: Key, task: Task, runs: Runs, *earlier: Any) -> Draw:
         density_key, draw_key = jax.random.split(key)
         return Draw.of(*self._density(density_key, task, runs, earlier).sample(draw_key, self.samples))
 
-    def tell(self, task: Task, state: Draw, runs: Runs, y: Array, *derivatives: Array) -> Draw:
+    def tell(self, task: Task, state: Draw, runs: Runs, y: Values, *derivatives: Array) -> Draw:
         return state._replace(status=as_int(Status.CONVERGED), y=y)
 
     def finish(self, task: Task, runs: Runs, *states: Any) -> Outcome:
@@ -93,5 +94,5 @@ class MonteCarlo(OneDraw):
         first = MonteCarlo(samples=block + (self.samples - block) % chunk)
         return LongMonteCarlo(first=first, samples=self.samples, chunk=chunk)
 
-    def _density(self, key: Array, task: Task, runs: Runs, earlier: tuple[Any, ...]) -> Density:
+    def _density(self, key: Key, task: Task, runs: Runs, earlier: tuple[Any, ...]) -> Density:
         return Isotropic(task.dimension)

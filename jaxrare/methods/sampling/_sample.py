@@ -11,6 +11,9 @@ from jaxrare.methods._base import Outcome
 from jaxrare.problem._status import NEGLIGIBLE, Status, first_status
 from jaxrare.problem._task import Task
 
+# Noisy weights mean a poor density. Chains are noisy by nature, and their interval is made for that.
+_LARGEST_COV, _LARGEST_COV_OF_CHAINS = 0.5, 1.0
+
 
 class WeightedRuns(NamedTuple):
     """Runs whose weighted indicator, averaged over all rows, estimates any probability."""
@@ -33,7 +36,7 @@ class WeightedRuns(NamedTuple):
         return self._replace(y=y, failed_mass=jnp.where(jnp.isfinite(y), 0, jnp.exp(self.log_weights)).mean())
 
     def values(self, task: Task) -> Array:
-        return jnp.where(self.log_weights > -jnp.inf, task.placed(self.y, ~jnp.isfinite(self.y)), jnp.inf)
+        return jnp.where(self.log_weights > -jnp.inf, task._sided(self.y), jnp.inf)
 
     def answer(self, task: Task) -> Answer:
         values = self.values(task)
@@ -51,14 +54,11 @@ class WeightedRuns(NamedTuple):
             interval = read_interval(True, task.level, answer, lambda _: values, jnp.zeros(2), self.log_weights, doubt)
         else:
             interval = jnp.minimum(answer.probability.interval + doubt, 1)
+        largest_cov = _LARGEST_COV if self.families is None else _LARGEST_COV_OF_CHAINS
         status = first_status(
-            (
-                (doubt[1] > NEGLIGIBLE * answer.probability.estimate) | jnp.isinf(answer.threshold),
-                Status.FAILED_CALLS,
-            ),
+            ((doubt[1] > NEGLIGIBLE * answer.probability.estimate) | jnp.isinf(answer.threshold), Status.FAILED_CALLS),
             (answer.hits == 0, Status.EVENT_NOT_SEEN),
-            # Chains are noisy by nature, and their interval is made for that. Noisy weights mean a poor density.
-            (answer.is_too_noisy(task.is_quantile, 0.5 if self.families is None else 1.0), Status.TOO_FEW_SAMPLES),
+            (answer.is_too_noisy(task.is_quantile, largest_cov), Status.TOO_FEW_SAMPLES),
         )
         # With under two runs below it, a quantile is just the sample's extreme.
         estimate = jnp.where(task.is_quantile & (answer.hits < 3), jnp.nan, answer.estimate(task.is_quantile))

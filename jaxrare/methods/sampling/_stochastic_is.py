@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from jaxrare._core.numerics import as_float, as_int, map_chunks
+from jaxrare._core.numerics import as_float, as_int, choose, map_chunks
 from jaxrare._core.program import Program
 from jaxrare._core.settings import require_choice
+from jaxrare._core.shapes import Key, Values
 from jaxrare.estimators._intervals import METHODS, lower_quantile_interval
 from jaxrare.methods._base import Method, Outcome, Stage
 from jaxrare.methods.sampling._metamodel import Metamodel
@@ -26,17 +27,18 @@ from jaxrare.sampling import latin_hypercube
 from jaxrare.sampling._rejection import Quadrature, draw_tilted
 
 _PILOT_LEVEL_RATIO = 6.0  # y_0 is placed where the tail holds this many times alpha
+_REACHES, _UNKNOWN_REACH = (3, 6), 4  # in standard space: the pilot goes about as far out as the event is
 _DEFENCE = 0.25  # s_0 is by default (this times the mean root of s) squared, which keeps weights under 5
 
 
 def _pilot_reach(task: Task) -> Array:
-    return jnp.clip(-ndtri(task.level), 3, 6) if task.is_quantile else as_float(4)
+    return jnp.clip(-ndtri(task.level), *_REACHES) if task.is_quantile else as_float(_UNKNOWN_REACH)
 
 
 class _Pilot(OneDraw):
     """Runs spread evenly, far into the tails, where the metamodel has to be right."""
 
-    def init(self, key: Array, task: Task, runs: Runs, *earlier: Any) -> Draw:
+    def init(self, key: Key, task: Task, runs: Runs, *earlier: Any) -> Draw:
         u = _pilot_reach(task) * (2 * latin_hypercube(key, self.samples, task.dimension, tries=1) - 1)
         return Draw.of(u, jnp.zeros(len(u)))
 
@@ -46,7 +48,7 @@ class _State(NamedTuple):
     status: Array
     log_weights: Array
     y: Array
-    key: Array
+    key: Key
     details: dict[str, Array]
 
 
@@ -128,20 +130,15 @@ class StochasticIS(Method):
 
         return jnp.sinh(lax.fori_loop(0, 64, halve, jnp.array([-85.0, 85.0]))[1])  # spans any units
 
-    def init(self, key: Array, task: Task, runs: Runs, *earlier: Any) -> _State:
+    def init(self, key: Key, task: Task, runs: Runs, *earlier: Any) -> _State:
         draw_key, batch_key = jax.random.split(key)
         chance, rule = self._chance(task, earlier), Quadrature.of(task.dimension)
         level = self._level(task, chance, rule)
         at_rule = chance(rule.u, level)
         sound = jnp.all((at_rule >= 0) & (at_rule <= 1))
         floor = (_DEFENCE * rule.weights @ jnp.sqrt(at_rule)) ** 2 + 1e-30 if self.floor is None else self.floor
-        drawn = draw_tilted(
-            draw_key,
-            lambda u: jnp.sqrt(chance(u, level) + floor),
-            rule,
-            jnp.sqrt(at_rule + floor),
-            self.samples,
-        )
+        tilts = jnp.sqrt(at_rule + floor)
+        drawn = draw_tilted(draw_key, lambda u: jnp.sqrt(chance(u, level) + floor), rule, tilts, self.samples)
         status = first_status(
             (~sound, Status.INVALID_ARGUMENT if self.exceedance else Status.NUMERICAL_BREAKDOWN),
             (~drawn.complete, Status.NUMERICAL_BREAKDOWN),
@@ -154,7 +151,7 @@ class StochasticIS(Method):
         }
         return _State(Batch(drawn.u), status, drawn.log_weights, jnp.zeros(self.samples) + jnp.nan, batch_key, details)
 
-    def tell(self, task: Task, state: _State, runs: Runs, y: Array, *derivatives: Array) -> _State:
+    def tell(self, task: Task, state: _State, runs: Runs, y: Values, *derivatives: Array) -> _State:
         return state._replace(status=as_int(Status.CONVERGED), y=y)
 
     def finish(self, task: Task, runs: Runs, *states: Any) -> Outcome:
@@ -163,12 +160,8 @@ class StochasticIS(Method):
         outcome = weighted.outcome(task)
         estimate, interval, status = outcome[:3]
         if task.is_quantile:
-            arguments = (
-                weighted.values(task),
-                jnp.exp(state.log_weights),
-                task.level,
-                task.sign * state.details["pilot_level"],
-            )
+            pilot_level = task.sign * state.details["pilot_level"]
+            arguments = weighted.values(task), jnp.exp(state.log_weights), task.level, pilot_level
             papers, bounds, short, too_few = lower_quantile_interval(
                 state.key, *arguments, method=self.interval, level=0.95, batches=self.batches
             )
@@ -177,10 +170,7 @@ class StochasticIS(Method):
                 (failed, status), (short, Status.SHORT_OF_PILOT_LEVEL), (too_few, Status.TOO_FEW_SAMPLES)
             )
             void = jnp.where(status == Status.CONVERGED, 1, jnp.nan)
-            estimate, interval = (
-                jnp.where(failed, estimate, void * papers),
-                jnp.where(failed, interval, void * bounds),
-            )
+            estimate, interval = choose(failed, (estimate, interval), (void * papers, void * bounds))
         # The normaliser's error scales every weight alike, so no spread among the runs shows it.
         cov, extra = outcome.details["cov"], state.details["normaliser_cov"]
         widening = jnp.where((cov > 0) & jnp.isfinite(cov), jnp.hypot(cov, extra) / cov, 1)

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxrare import estimators
 from jaxrare._core.numerics import as_float, as_int
+from jaxrare._core.shapes import Key, Values
 from jaxrare.methods._base import Method, Outcome
 from jaxrare.methods.sampling._sample import WeightedRuns
 from jaxrare.problem._runs import Batch, Runs
@@ -15,13 +16,14 @@ from jaxrare.problem._status import Status, first_status
 from jaxrare.problem._task import Task
 from jaxrare.sampling._particles import conditional_proposal
 
-_ACCEPTANCE = 0.44
+_FIRST_STEP, _ACCEPTANCE = 0.6, 0.44  # Papaioannou's first step, and the rate that it is then tuned to
+_LEAST_SPREAD = 0.05  # so that chains still move along an input on which their seeds agree
 
 
 class _State(NamedTuple):
     batch: Batch
     status: Array
-    key: Array
+    key: Key
     chains: Array
     """(length, chains): the runs that are this level's sample, by index."""
     position: Array
@@ -71,7 +73,7 @@ class SubsetSimulation(Method):
         length, chains = self._shape
         return chains * (1 + (length - 1) * self.max_levels)
 
-    def init(self, key: Array, task: Task, runs: Runs, *earlier: Any) -> _State:
+    def init(self, key: Key, task: Task, runs: Runs, *earlier: Any) -> _State:
         one, capacity = as_float(1), len(runs.y)
         return _State(
             Batch(jax.random.normal(jax.random.fold_in(key, 0), (self._shape[1], task.dimension))),
@@ -83,17 +85,17 @@ class SubsetSimulation(Method):
             mass=one,
             levels=as_int(1),
             spread=jnp.ones(task.dimension),
-            step=0.6 * one,
+            step=_FIRST_STEP * one,
             weights=jnp.zeros(capacity),
             families=jnp.zeros(capacity, jnp.int32),
             failed_mass=0 * one,
         )
 
-    def tell(self, task: Task, state: _State, runs: Runs, y: Array, *derivatives: Array) -> _State:
+    def tell(self, task: Task, state: _State, runs: Runs, y: Values, *derivatives: Array) -> _State:
         move_key, level_key = jax.random.split(jax.random.fold_in(state.key, runs.size))
         first, new = state.levels == 1, runs.size - len(y) + jnp.arange(len(y), dtype=jnp.int32)
         current = state.chains[state.position - 1]
-        accept = first | (task.placed(y, ~jnp.isfinite(y)) < state.threshold)
+        accept = first | (task._sided(y) < state.threshold)
         gain = jnp.where(first, 0, 1 / jnp.sqrt(as_float(state.position) + first))
         state = state._replace(
             chains=state.chains.at[state.position].set(jnp.where(accept, new, current)),
@@ -110,14 +112,13 @@ class SubsetSimulation(Method):
         weights = state.weights.at[state.chains.ravel()].add(closed.weights)
         state = closed._replace(weights=weights, families=state.families)
         step = jnp.where(state.levels == 1, 1, jnp.minimum(state.step * state.spread, 1))
-        return state._replace(
-            batch=Batch(conditional_proposal(move_key, runs.u[state.chains[state.position - 1]], step))
-        )
+        ends = runs.u[state.chains[state.position - 1]]
+        return state._replace(batch=Batch(conditional_proposal(move_key, ends, step)))
 
-    def _close_level(self, key: Array, task: Task, state: _State, runs: Runs) -> _State:
+    def _close_level(self, key: Key, task: Task, state: _State, runs: Runs) -> _State:
         """The next level's start. Its ``weights`` are those that this level's members gain."""
         members, count = state.chains.ravel(), state.chains.shape[1]
-        values = task.placed(runs.y[members], ~jnp.isfinite(runs.y[members]))
+        values = task._sided(runs.y[members])
         # Counting what is strictly below keeps the level's probability right when values tie.
         rank = (count + 0.5) / len(values)
         threshold = estimators.quantile(values, jnp.zeros(len(values)), rank, interpolate=False)
@@ -141,7 +142,7 @@ class SubsetSimulation(Method):
             threshold=threshold,
             mass=point_mass * below,
             levels=state.levels + (status == Status.RUNNING),
-            spread=jnp.clip(runs.u[seeds].std(axis=0), 0.05, 1),
+            spread=jnp.clip(runs.u[seeds].std(axis=0), _LEAST_SPREAD, 1),
             weights=point_mass * stays,
         )
 
