@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxrare._core.compilation import compiled
 from jaxrare._core.control import each
 from jaxrare._core.module import Module
-from jaxrare._core.numerics import COARSE, T, as_float, as_int
+from jaxrare._core.numerics import COARSE, T, as_float, as_int, take
 from jaxrare.design._family import Family, Placing
 from jaxrare.inputs import InputMap
 from jaxrare.learning._margin import MARGIN_SIGMAS
@@ -91,7 +91,7 @@ class Fitted(NamedTuple):
     failed_side: Array
 
     def belief(self, member: Member, design: Array, scales: Array) -> SystemBelief:
-        stacked, levels = jax.tree.map(lambda leaf: leaf[member.modes], (self.modes.stacked, self.modes.levels))
+        stacked, levels = take((self.modes.stacked, self.modes.levels), member.modes)
         modes = KrigedModes(self.modes.inputs, stacked, levels, scales)
         at_design = AtDesign(modes, self.family.at(self.joint, design), self.failed_side)
         return SystemBelief.of(member.system, at_design, self.failed_side)
@@ -141,18 +141,17 @@ def each_member(logics: tuple[Logic, ...], fn: Callable[[Member, Any], T], rows:
         modes = np.array([modes_in(logics[index]) for index in indices])
         count = modes.shape[1]
         system = System(logic, tuple(range(count)), ("lower",) * count, *as_float(np.eye(2)[:, [1] * count]))
-        own = rows if len(groups) == 1 else _taken(rows, np.array(indices))
+        own = rows if len(groups) == 1 else taken(rows, np.array(indices))
         return each(lambda row: fn(Member(system, row[0]), row[1]), (as_int(modes), own))
 
     found = [of_group(*group) for group in groups.items()]
-    return found[0] if len(found) == 1 else _merged(found, np.argsort(np.concatenate(list(groups.values()))))
+    return found[0] if len(found) == 1 else taken(stacked(*found), np.argsort(np.concatenate(list(groups.values()))))
+
+
+taken = compiled(take)
 
 
 @compiled
-def _taken(tree: T, indices: Any) -> T:
-    return jax.tree.map(lambda leaf: leaf[indices], tree)
-
-
-@compiled
-def _merged(parts: list[T], order: Any) -> T:
-    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[order], *parts)
+def stacked(*trees: T) -> T:
+    """Joined along their first axis."""
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *trees)

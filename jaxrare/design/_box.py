@@ -11,9 +11,9 @@ from jax import Array
 from jaxrare._core.module import Module
 from jaxrare._core.numerics import as_float, is_traced
 
-MAX_VARIABLES = 20
+MAX_VARIABLES = 20  # each may be one more input of the surrogate
 _WIDE = 10  # positive bounds this far apart are searched in the logarithm
-_PROBES = 32
+PROBES = 32  # random designs, and as many corners, which show how far things vary
 
 
 class Box(Module):
@@ -44,16 +44,19 @@ class Box(Module):
     def labels(self) -> tuple[str, ...]:
         return self.names or tuple(f"design[{index}]" for index in range(self.size))
 
+    @property
+    def _is_wide(self) -> Array:
+        return (self.low > 0) & (self.high > _WIDE * self.low)
+
     def values(self, design: Any) -> Array:
-        is_wide = (self.low > 0) & (self.high > _WIDE * self.low)
+        is_wide = self._is_wide
         growth = jnp.where(is_wide, self.high, 1) / jnp.where(is_wide, self.low, 1)
         values = jnp.where(is_wide, self.low * growth**design, self.low + design * (self.high - self.low))
         return jnp.where(design >= 1, self.high, values)
 
     def design(self, values: Any) -> Array:
         """The inverse of `values`."""
-        is_wide = (self.low > 0) & (self.high > _WIDE * self.low)
-        low, at, high = (jnp.where(is_wide, jnp.log(end), end) for end in (self.low, values, self.high))
+        low, at, high = (jnp.where(self._is_wide, jnp.log(end), end) for end in (self.low, values, self.high))
         return jnp.where(high > low, (at - low) / (high - low), 0.5)
 
     def argument(self, values: Any) -> Any:
@@ -64,7 +67,7 @@ class Box(Module):
 
     def probes(self) -> Array:
         """Designs that show how far things vary over the box: its centre, corners, and points within."""
-        inside = np.random.default_rng(0).uniform(size=(_PROBES, self.size))
+        inside = np.random.default_rng(0).uniform(size=(PROBES, self.size))
         ends = np.outer([0.5, 0, 1], np.ones(self.size))
         return np.vstack([ends, inside.round(), inside]).astype(as_float(0).dtype)  # type: ignore[return-value]
 

@@ -1,4 +1,4 @@
-"""The last word on a design: each probability, read as an ordinary study reads it, and what the limits cost."""
+"""A design's final figures: each probability, estimated as in an ordinary study, and what the limits cost."""
 
 from typing import Any
 
@@ -22,7 +22,8 @@ from jaxrare.problem._task import Task
 
 _MOST_CORRECTIONS = 4  # each is a final estimate of every event, and the first or second mostly does
 _NUDGE = 0.02  # of the box: how far a correction may move the design
-_BINDS = 0.1  # e-folds of probability from its limit
+_BINDS = 0.1  # a constraint binds within so many e-folds of probability from its limit
+_OVERSHOOT = 2.5  # tolerances by which an interval, which holds sampling error too, may reach past its limit
 
 
 def no_figures(goal: Goal, size: int, task: Task) -> dict[str, Array]:
@@ -77,9 +78,8 @@ def confirmed(
         return _as_cost(fitted, goal, iteration.belief.modes.scales, figure_of(iteration, trusted))
 
     def over_the_box(member: Member, limit: Array) -> tuple[Array, Array]:
-        return quantiles_over(
-            keys.select, fitted, member, at_design(step, keys, fitted, member, design, limit)[0], design
-        )
+        iteration, _ = at_design(step, keys, fitted, member, design, limit)
+        return quantiles_over(keys.select, fitted, member, iteration, design)
 
     tighter = each(with_tighter, as_float(np.log(10) * np.eye(count + 1, count)))
     cost = None if goal.direction is None else each_member(goal.logics[-1:], quantile, None)[0]
@@ -139,7 +139,8 @@ def _figures(
     tenfold = jnp.where(tighter.is_feasible, cost[0] + jnp.maximum(tighter.cost - tighter.cost[-1], 0), jnp.inf)
     holds = jnp.isfinite(cost[0]) & jnp.all(cheap[1:] > -rounding() * goal.spreads[1:])
     if events:
-        holds &= jnp.all((events["estimate"] <= limits) & (events["interval"][:, 1] <= limits * (1 + 2.5 * tolerance)))
+        highest = limits * (1 + _OVERSHOOT * tolerance)
+        holds &= jnp.all((events["estimate"] <= limits) & (events["interval"][:, 1] <= highest))
         events["interval"] = jnp.clip(events["interval"] - jnp.outer(unknown[: len(limits)], jnp.array([1, 0])), 0)
     is_answered = (status == Status.CONVERGED) | (status == Status.NO_FEASIBLE_DESIGN)
     status = first_status(

@@ -116,7 +116,7 @@ def family_of(problem_of: Callable[[Any], Problem], box: Box) -> tuple[Family, P
 
 
 def _concretely(arguments: Any) -> Any:
-    """Under `jit`, what does not rest on a traced value is still worked out at once."""
+    """A context in which concrete arguments are computed at once, even under `jit`."""
     return nullcontext() if is_traced(arguments) else jax.core.eval_context()
 
 
@@ -189,7 +189,8 @@ def _model_over_designs(
         return problem.model(x, *[problem.params] * (problem.params is not None))
 
     try:
-        found = influence(lambda *a: jax.tree.leaves(run(layout.argument(a[-1]), a[:-1])), *centre, _zeros(layout))
+        zeros = as_float(np.zeros(layout.size))
+        found = influence(lambda *a: jax.tree.leaves(run(layout.argument(a[-1]), a[:-1])), *centre, zeros)
     except Exception as error:
         if not _is_about_tracing(error):
             raise
@@ -206,14 +207,10 @@ def _model_over_designs(
 
 
 def _within(value: Array, low: Array, high: Array) -> Array:
-    """Rounding may take a value past its bound. It keeps its slope there. One well past it is of an earlier study."""
+    """Clip a value that rounding took past its bound, but keep its slope. One far outside is an earlier study's."""
     inside = jnp.clip(value, low, high)
     is_near = jnp.abs(value - inside) <= 1e-6 * (high - low) + 100 * epsilon() * jnp.abs(inside)
     return lax.stop_gradient(jnp.where(is_near, inside, value)) + (value - lax.stop_gradient(value))
-
-
-def _zeros(layout: Any) -> Array:
-    return as_float(np.zeros(layout.size))
 
 
 @compiled

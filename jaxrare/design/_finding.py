@@ -1,13 +1,15 @@
 """What the results of `optimise` and `fragility` share: each is a view of a study of the joint problem."""
 
-from typing import TYPE_CHECKING, Any
+import warnings
+from typing import TYPE_CHECKING, Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrare._core.numerics import is_traced
-from jaxrare.problem._result import Design, Result
+from jaxrare.problem._result import ConvergenceWarning, Design, Result
+from jaxrare.problem._status import Status
 
 
 class Finding:
@@ -51,16 +53,17 @@ class Finding:
         """For each output, the `jaxrare.surrogate.Surrogate` over those columns."""
         return self._study.surrogate
 
-    @property
-    def _status_name(self) -> str:
-        return self._study.to_dict()["status"].upper()
+    def _warning_if_unconverged(self, what: str) -> Self:
+        if not is_traced(self) and not self.converged:
+            name = Status(int(self.status)).name
+            warnings.warn(f"The {what} is not converged ({name}). {self.message}", ConvergenceWarning, 3)
+        return self
 
     def _figure(self, name: str) -> Array:
         """NaN if the study broke down."""
         value, estimate = self._study.details[name], self._study.estimate
-        return jnp.where(
-            jnp.isnan(estimate).reshape(estimate.shape + (1,) * (value.ndim - estimate.ndim)), jnp.nan, value
-        )
+        is_void = jnp.isnan(estimate).reshape(estimate.shape + (1,) * (value.ndim - estimate.ndim))
+        return jnp.where(is_void, jnp.nan, value)
 
     def _as_dict(self) -> dict[str, Any]:
         names = "method", "calls", "failed_calls", "iterations", "converged", "status", "journal_runs"

@@ -1,14 +1,13 @@
 """An event's probability along one parameter."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrare._core.numerics import as_float, is_traced
+from jaxrare._core.shapes import Key
 from jaxrare.design._asking import as_event, loop_of, study
 from jaxrare.design._box import Box
 from jaxrare.design._curve import Fragility
@@ -17,13 +16,12 @@ from jaxrare.design._sweep import Sweep
 from jaxrare.methods._base import Method
 from jaxrare.problem._event import Event
 from jaxrare.problem._problem import Problem
-from jaxrare.problem._result import ConvergenceWarning
 
-MAX_VALUES = 1000
+MAX_VALUES = 1000  # each takes a final estimate of its own
 
 
 def fragility(
-    key: Array,
+    key: Key,
     problem_of: Callable[[Any], Problem],
     values: ArrayLike,
     event: Event | ArrayLike,
@@ -49,12 +47,8 @@ def fragility(
     box = Box.of({"value": (values.min(), values.max())})
     family, problem = family_of((lambda at: problem_of(at["value"])) if callable(problem_of) else problem_of, box)
     sweep = Sweep(family=family, values=as_float(values), floor=floor)
-    curve = Fragility(
-        study(key, problem, [as_event(event, problem)], not isinstance(event, Event), loop, sweep, method, start)
-    )
-    if not is_traced(curve) and not curve.converged:
-        warnings.warn(f"The curve is not converged ({curve._status_name}). {curve.message}", ConvergenceWarning, 2)
-    return curve
+    found = study(key, problem, [as_event(event, problem)], not isinstance(event, Event), loop, sweep, method, start)
+    return Fragility(found)._warning_if_unconverged("curve")
 
 
 def _checked(values: Any) -> Any:

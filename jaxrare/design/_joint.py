@@ -4,7 +4,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
@@ -35,6 +34,8 @@ from jaxrare.surrogate._system import SystemBelief
 from jaxrare.surrogate._wrappers import EDGE
 
 _NEAR = 0.1  # of the box: a run at a design this near counts for the local policies
+_BEYOND = 2  # in standard space: so does one that lies at most this far beyond the event
+_WORST = 1e3  # the stop's error where it is NaN or infinite, so that needs can be ranked
 
 
 class Requests(NamedTuple):
@@ -50,7 +51,7 @@ class Requests(NamedTuple):
 
 
 class Figure(NamedTuple):
-    """A final one. That of a quantile is a margin."""
+    """The final estimate for one event at one design. A quantile's is that of the event's margin."""
 
     estimate: Scalar
     interval: Pair
@@ -115,9 +116,8 @@ def requests_at(step: Step, iteration: Iteration, gaps: Array, is_wanted: Any) -
         lambda: step.consult(_local(iteration, gaps), is_local=True)[0],
         lambda: step.queue({}, iteration.dimension),
     )
-    return _placed(
-        iteration.belief.modes.place, step.parts.select(step.keys.select, iteration), general, local, step.runs
-    )
+    chosen = step.parts.select(step.keys.select, iteration)
+    return _placed(iteration.belief.modes.place, chosen, general, local, step.runs)
 
 
 def no_requests(step: Step) -> Requests:
@@ -131,9 +131,8 @@ def assessed(
     """From a row of requests for each event and design, their needs, and which rows' local policies are ``asked``."""
     belief = SystemBelief(step.task.system, fitted.modes, step.task.failed_side, matters)
     select = partial(_dealt, requests, needs, step.parts.acquisition.batch is None)
-    return Assessment(
-        queue=_longest(requests, asked), select=select, belief=belief, threshold=step.task.level, **others
-    )
+    queue = _longest(requests, asked)
+    return Assessment(queue=queue, select=select, belief=belief, threshold=step.task.level, **others)
 
 
 def faults(runs: Runs, is_broken: Flag, is_flat: Flag) -> tuple[Count, Flag]:
@@ -141,6 +140,10 @@ def faults(runs: Runs, is_broken: Flag, is_flat: Flag) -> tuple[Count, Flag]:
     none_worked = ~jnp.isfinite(runs.modes).any(axis=0).all()
     cases = (none_worked, Status.ALL_CALLS_FAILED), (is_broken, Status.NUMERICAL_BREAKDOWN), (is_flat, Status.PLATEAU)
     return first_status(*cases), none_worked | is_broken
+
+
+def bounded(error: Array) -> Array:
+    return jnp.minimum(jnp.nan_to_num(error, nan=_WORST), _WORST)
 
 
 def figure_of(iteration: Iteration, trusted: Any) -> Figure:
@@ -160,10 +163,10 @@ def _spread(family: Family, joint: Any, designs: Array, u: Points) -> Points:
 
 @compiled
 def _local(iteration: Iteration, gaps: Array) -> Iteration:
-    """At the event's own limit. A run for another design becomes a safe one at the origin."""
+    """The iteration that local policies see. A run at another design is shown as a safe one at the origin."""
     runs, rarity = iteration.runs, iteration.level if iteration.is_quantile else iteration.probability.estimate
     # A box and not a ball: the exploration's own tests lie at its corners, and must count once they are made.
-    near = (gaps < _NEAR) & (jnp.abs(runs.u).max(axis=1) < jnp.maximum(-ndtri(rarity), 0) + 2)
+    near = (gaps < _NEAR) & (jnp.abs(runs.u).max(axis=1) < jnp.maximum(-ndtri(rarity), 0) + _BEYOND)
     runs = runs._replace(u=jnp.where(near[:, None], runs.u, 0), y=jnp.where(near, runs.y, jnp.abs(runs.y)))
     return replace(iteration, runs=runs, threshold=jnp.minimum(iteration.threshold, 0))
 
@@ -181,10 +184,8 @@ def _longest(requests: Requests, asked: Array) -> Queue:
     """One row's queue is enough, since a run tests all events."""
     queues = requests.queue
     count, required = (jnp.where(asked, part, requests.general) for part in (queues.count, queues.required))
-    row, found = (
-        jnp.argmax(required + count),
-        (jnp.any(queues.blocks_stopping & asked), queues.status.max(), queues.ends.any()),
-    )
+    row = jnp.argmax(required + count)
+    found = jnp.any(queues.blocks_stopping & asked), queues.status.max(), queues.ends.any()
     return Queue(queues.u[row], queues.notes[row], count[row], required[row], *found)
 
 
@@ -229,7 +230,3 @@ def each_modes_part(iteration: Iteration, estimate: Array) -> dict[str, Array]:
         return {"probability": found[0], "interval": interval, "share": ratio(failing @ (mean < 0), failing.sum())}
 
     return lax.map(part, jnp.arange(len(belief.matters)))
-
-
-def stacked(*trees: Any) -> Any:
-    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *trees)

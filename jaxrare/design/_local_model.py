@@ -22,6 +22,7 @@ from jaxrare._core.compilation import compiled
 from jaxrare._core.module import Module
 from jaxrare._core.numerics import Z95, as_float, epsilon, resample
 from jaxrare._core.program import Program
+from jaxrare._core.shapes import Key
 from jaxrare.design import _sqp
 from jaxrare.design._at_design import Fitted, Member, each_member, modes_in
 from jaxrare.learning import Iteration
@@ -32,7 +33,9 @@ _NEW, _OLD, _KEPT = 128, 128, 16  # points of the latest anchor, of earlier ones
 _OLD_WEIGHT = 0.3  # earlier anchors remember the regions that the latest one is too far from to see
 _LOG_WEIGHTS = np.log(np.repeat([1 / _NEW, _OLD_WEIGHT / _OLD], [_NEW, _OLD]))
 _LEAST_DECAY = 0.02  # bounded inputs have a sharp tail, which the search could not follow
-_PENALTY, _CHEAP_PENALTY = 100.0, 1e4
+_PENALTY, _CHEAP_PENALTY = 100.0, 1e4  # of a violation. A cheap constraint is exact, so it gives way last
+_FEASIBLE = -0.02  # e-folds of probability by which a design may miss a limit, until its final estimate corrects it
+_LEAST_SLOPE = 0.05  # of the cost's spread: the search's unit of cost where the cost is flat
 
 
 class Goal(Module):
@@ -95,7 +98,7 @@ class Solution(NamedTuple):
 
 
 @compiled
-def anchored(key: Array, iteration: Iteration, last: Anchor, limit: Array) -> Anchor:
+def anchored(key: Key, iteration: Iteration, last: Anchor, limit: Array) -> Anchor:
     candidates, quantile, belief = iteration.candidates, iteration.threshold, iteration.belief
     decay = jnp.maximum((quantile - candidates.quantile(0, iteration.level / 10)) / np.log(10), epsilon() ** 0.5)
     odds = jax.nn.softmax(candidates.log_weights - 2 * jnp.minimum(((candidates.mean - quantile) / decay) ** 2, 1e6))
@@ -147,10 +150,10 @@ def solve(fitted: Fitted, goal: Goal, anchors: Anchor, start: Array, sigmas: Arr
         quantiles = each_member(goal.logics, quantile, (anchors, favours))
         cheap = goal.cheap(*fitted.family.box.values(design))
         cost = cheap[0] if goal.direction is None else cost_of(fitted, goal, anchors.scales[-1, 0], quantiles[-1])
-        # A cheap constraint is met with a hair to spare, so that rounding does not break it.
+        # A cheap constraint is met with a little to spare, so that rounding does not break it.
         return jnp.hstack([cost, quantiles[:count], cheap[1:] / goal.spreads[1:] - rounding() / 10])
 
-    unit, own_price = 0.05 * goal.spreads[0], jnp.zeros(0)
+    unit, own_price = _LEAST_SLOPE * goal.spreads[0], jnp.zeros(0)
     if goal.direction is not None:
         ends = cost_of(fitted, goal, anchors.scales[-1, 0], anchors.quantile[-1] - jnp.arange(2) * anchors.decay[-1])
         own_price = jnp.abs(ends[:1] - ends[1:])
@@ -163,7 +166,7 @@ def solve(fitted: Fitted, goal: Goal, anchors: Anchor, start: Array, sigmas: Arr
     def merits(values: Array) -> Merits:
         margins = values[1 : count + 1] / jnp.maximum(anchors.decay[:count], _LEAST_DECAY)
         meets_cheap = values[count + 1 :].min() > -rounding()
-        return Merits(values[0], margins, meets_cheap, meets_cheap & jnp.all(margins > -0.02))
+        return Merits(values[0], margins, meets_cheap, meets_cheap & jnp.all(margins > _FEASIBLE))
 
     prices = jnp.append(found.multipliers[:count] * anchors.decay[:count], own_price)
     return Solution(found.point, merits(found.values), prices, merits(found.first))

@@ -1,6 +1,5 @@
 """The cheapest design that meets its constraints."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,9 +12,10 @@ from jaxrare._core.compilation import compiled
 from jaxrare._core.numerics import as_float, is_traced, tiny
 from jaxrare._core.program import Program
 from jaxrare._core.settings import require_choice
+from jaxrare._core.shapes import Key
 from jaxrare._engine.model import _is_about_tracing
 from jaxrare.design._asking import as_event, loop_of, study
-from jaxrare.design._box import Box
+from jaxrare.design._box import PROBES, Box
 from jaxrare.design._family import family_of
 from jaxrare.design._local_model import Goal
 from jaxrare.design._optimum import Optimum
@@ -23,10 +23,9 @@ from jaxrare.design._search import Search
 from jaxrare.methods._base import Method
 from jaxrare.problem._event import Event, Limit, Name, Vote, checked_name
 from jaxrare.problem._problem import Problem
-from jaxrare.problem._result import ConvergenceWarning
 from jaxrare.problem._system import System
 
-_LIKELIEST = 0.5
+_LIKELIEST = 0.5  # a larger limit is more likely a reliability, given by mistake
 
 
 @dataclass(frozen=True)
@@ -56,7 +55,7 @@ class QuantileOf:
 
 
 def optimise(
-    key: Array,
+    key: Key,
     problem_of: Callable[[Any], Problem],
     bounds: Mapping[str, Any] | Sequence[Any],
     *,
@@ -105,10 +104,7 @@ def optimise(
     search = Search(family=family, goal=goal, cost_tolerance=cost_tolerance)
     aim = ("most" if cost.maximise else "least") if isinstance(cost, QuantileOf) else None
     found = study(key, problem, events, is_bare, loop, search, method, start)
-    best = Optimum(box.names, aim, found)
-    if not is_traced(best) and not best.converged:
-        warnings.warn(f"The design is not converged ({best._status_name}). {best.message}", ConvergenceWarning, 2)
-    return best
+    return Optimum(box.names, aim, found)._warning_if_unconverged("design")
 
 
 def require_probability(name: str, value: Any) -> None:
@@ -157,5 +153,5 @@ def _cheap_part(box: Box, cost: Callable[[Any], Any], constraints: list[Callable
 @compiled
 def _spreads(box: Box, program: Program) -> tuple[Array, Array]:
     found = lax.map(lambda design: program(*box.values(design)), box.probes())
-    spreads = jnp.nanmedian(jnp.where(jnp.isfinite(found), jnp.abs(found - found[0]), jnp.nan)[-32:], axis=0)
+    spreads = jnp.nanmedian(jnp.where(jnp.isfinite(found), jnp.abs(found - found[0]), jnp.nan)[-PROBES:], axis=0)
     return jnp.where(spreads > 0, 2 * spreads, 1), found[0]

@@ -8,27 +8,25 @@ from jax.scipy.special import ndtri
 from jaxrare._core.compilation import compiled
 from jaxrare._core.keys import split_at
 from jaxrare._core.numerics import Z95, as_float, blank
+from jaxrare._core.shapes import Key
 from jaxrare.design._at_design import Fitted, Member
 from jaxrare.design._local_model import Goal, cost_of
 from jaxrare.learning import Iteration
 from jaxrare.sampling import Isotropic
 
-_SIDE, _POINTS = 29, 256
+_SIDE, _POINTS = 29, 256  # designs along an axis, and points of each density: only a picture rests on them
 _AXIS = np.linspace(0, 1, _SIDE)
 _GRID = np.stack(np.meshgrid(_AXIS, _AXIS, indexing="ij"), axis=-1).reshape(-1, 2)
 
 
 def no_region(goal: Goal) -> dict[str, Array]:
     shapes = {"margins": (goal.constraints, 3), "cheap": (len(goal.spreads) - 1,), "cost": ()}
-    return {f"region/{name}": blank(*shape, _SIDE, _SIDE) for name, shape in shapes.items()} | {
-        "region/axes": blank(2, _SIDE)
-    }
+    grids = {f"region/{name}": blank(*shape, _SIDE, _SIDE) for name, shape in shapes.items()}
+    return grids | {"region/axes": blank(2, _SIDE)}
 
 
 @compiled
-def quantiles_over(
-    key: Array, fitted: Fitted, member: Member, iteration: Iteration, best: Array
-) -> tuple[Array, Array]:
+def quantiles_over(key: Key, fitted: Fitted, member: Member, iteration: Iteration, best: Array) -> tuple[Array, Array]:
     """The margin's quantile at each design, for the mean and for 2 sd either way, and the margin's scale.
 
     All designs share one small sample: half from the best design's density, and half from a wide one.

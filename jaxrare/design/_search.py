@@ -9,10 +9,11 @@ from jax import Array
 
 from jaxrare._core.compilation import compiled
 from jaxrare._core.control import branch, each, placeholder, until
-from jaxrare._core.numerics import as_float, as_int, blank, choose
+from jaxrare._core.numerics import as_float, as_int, blank, choose, take
+from jaxrare._core.shapes import Key
 from jaxrare.design import _confirmation as confirmation
-from jaxrare.design._at_design import Fitted, Member, each_member, modes_in
-from jaxrare.design._joint import OverDesigns, Requests, assessed, at_design, requests_at, stacked
+from jaxrare.design._at_design import Fitted, Member, each_member, modes_in, stacked
+from jaxrare.design._joint import OverDesigns, Requests, assessed, at_design, requests_at
 from jaxrare.design._local_model import Anchor, Goal, Solution, anchored, solve
 from jaxrare.design._verdict import (
     CAUTION,
@@ -64,9 +65,8 @@ class Search(OverDesigns):
         centre = as_float(np.full(self.family.box.size, 0.5))
         recorded = {"design": blank(len(centre)), "probability": blank(self.goal.constraints, 3)}
         memory = Memory(centre, Anchor.none(self.goal, self.family.dimension), centre, as_float(0))
-        return Estimate(
-            blank(), blank(2), recorded, confirmation.no_figures(self.goal, len(centre), task), memory=memory
-        )
+        details = confirmation.no_figures(self.goal, len(centre), task)
+        return Estimate(blank(), blank(2), recorded, details, memory=memory)
 
     def assess(self, step: Step, last: Estimate) -> Assessment:
         goal, memory, accuracy = self.goal, last.memory, step.parts.stop.aimed_error
@@ -81,7 +81,8 @@ class Search(OverDesigns):
         matters = _matters(goal, best.anchors, step.task.levels)
         found = fitted, best, outlook, challenger.solution, memory
         others = {"passed": now.passed, "seen": True, "status": now.status, "ends": now.ends, "found": found}
-        return assessed(step, fitted, _both(best, challenger), now.needs, now.asked, matters, **others)
+        requests = stacked(best.requests, challenger.requests)
+        return assessed(step, fitted, requests, now.needs, now.asked, matters, **others)
 
     def estimate(self, step: Step, last: Estimate, assessment: Assessment, verdict: Verdict) -> Estimate:
         fitted, best, outlook, hope, memory = assessment.found
@@ -128,13 +129,8 @@ class Search(OverDesigns):
 
             anchors, requests = each_member(goal.logics, of_event, (anchors, aims, goal.limits))
             solution = solve(fitted, goal, anchors, design, sigmas, as_float(1))
-            return Site(
-                design,
-                anchors,
-                requests,
-                solution,
-                has_settled(goal, design, anchors, solution, sigmas, self.cost_tolerance),
-            )
+            is_settled = has_settled(goal, design, anchors, solution, sigmas, self.cost_tolerance)
+            return Site(design, anchors, requests, solution, is_settled)
 
         def move(state: tuple[Array, Anchor, Site]) -> tuple[tuple[Array, Anchor, Site], Array]:
             site = site_at(*state[:2])
@@ -165,10 +161,8 @@ def _with_cost_as_limit(goal: Goal, task: Task, runs: Runs, modes: KrigedModes, 
 @compiled
 def _levels(goal: Goal, levels: Array, runs: Runs, cost: Array) -> Array:
     values = runs.modes[:, goal.logics[-1]]
-    level = jnp.where(
-        jnp.isfinite(cost), goal.direction * cost, jnp.nan_to_num(jnp.mean(values, where=jnp.isfinite(values)))
-    )
-    return levels.at[goal.logics[-1]].set(level)
+    mean = jnp.nan_to_num(jnp.mean(values, where=jnp.isfinite(values)))
+    return levels.at[goal.logics[-1]].set(jnp.where(jnp.isfinite(cost), goal.direction * cost, mean))
 
 
 @compiled
@@ -177,20 +171,14 @@ def _thrice(design: Array) -> Array:
 
 
 @compiled
-def _starts(key: Array, challenger: Array) -> Array:
+def _starts(key: Key, challenger: Array) -> Array:
     return jnp.vstack([challenger, jax.random.uniform(key, (_STARTS, len(challenger)))])
 
 
 @compiled
 def _cheapest(first: Solution, others: Solution) -> Solution:
-    found = stacked(jax.tree.map(lambda leaf: leaf[None], first), others)
-    best = jnp.argmin(jnp.where(found.merits.is_feasible, found.merits.cost, jnp.inf))
-    return jax.tree.map(lambda leaf: leaf[best], found)
-
-
-@compiled
-def _both(best: Site, challenger: Site) -> Requests:
-    return stacked(best.requests, challenger.requests)
+    found = stacked(take(first, None), others)
+    return take(found, jnp.argmin(jnp.where(found.merits.is_feasible, found.merits.cost, jnp.inf)))
 
 
 @compiled
@@ -209,12 +197,8 @@ def _estimate(
     low, high = (jnp.where(end.merits.is_feasible, end.merits.cost, jnp.inf) for end in (hope, outlook.careful))
     own = best.solution.first.cost if goal.direction is None else outlook.mean.merits.cost
     row = own, fitted.family.box.values(best.design), best.anchors.probability[: goal.constraints]
-    last = (
-        figures["cost"],
-        figures["design"],
-        jnp.column_stack([figures["events/estimate"], figures["events/interval"]]),
-    )
-    cost, design, probability = choose(status == Status.RUNNING, row, last)
+    final = jnp.column_stack([figures["events/estimate"], figures["events/interval"]])
+    cost, design, probability = choose(status == Status.RUNNING, row, (figures["cost"], figures["design"], final))
     interval = jnp.stack([jnp.minimum(low, cost), jnp.maximum(high, cost)])
     return Estimate(cost, interval, {"design": design, "probability": probability}, figures, status)
 

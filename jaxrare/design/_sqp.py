@@ -11,11 +11,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jaxrare._core.numerics import as_float, as_int, choose, epsilon
+from jaxrare._core.numerics import as_float, as_int, choose, damped_bfgs, epsilon
 
-_MOST_EVALUATIONS = 50
-_BARRIER_STEPS = 30
-_BACKTRACK, _SHORTEST = 0.3, 1e-3  # of the step
+_MOST_EVALUATIONS = 50  # the next iteration of the study goes on from where this search ends
+_BARRIER_STEPS = 30  # each aims at a tenth of the last barrier
+_BACKTRACK, _SHORTEST = 0.3, 1e-3  # a rejected step shrinks by this factor, down to this share
+_ARMIJO = 0.01  # the share of its predicted gain that a step must achieve
+_WALL = 100  # times the largest penalty, for the bounds, so that they give way last
 
 
 class Minimum(NamedTuple):
@@ -63,12 +65,12 @@ def minimise(
 
     def moved(last: _Iterate, x: Array, values: Array, slopes: Array) -> _Iterate:
         change = (slopes - last.slopes).T @ jnp.append(1, -last.multipliers)
-        hessian = _damped_bfgs(last.hessian, x - last.point, change)
+        hessian = _updated(last.hessian, x - last.point, change)
         # Curvature that was learnt under the full penalty is far too large for a feasible design.
         is_freed = jnp.any(last.multipliers > penalties / 2) & jnp.all(values[1:] > -1e-2)
         hessian = jnp.where(is_freed, identity, hessian)
         rows, gaps = jnp.vstack([slopes[1:], identity, -identity]), jnp.hstack([values[1:], x - low, high - x])
-        walls = jnp.full(2 * size, 100 * penalties.max())
+        walls = jnp.full(2 * size, _WALL * penalties.max())
         step, multipliers = _elastic_qp(hessian, slopes[0], rows, gaps, jnp.append(penalties, walls))
         step, multipliers = jnp.clip(x + step, low, high) - x, multipliers[: len(penalties)]
         weights = jnp.minimum(jnp.maximum(1.5 * multipliers, (last.weights + multipliers) / 2), penalties)
@@ -80,7 +82,7 @@ def minimise(
         values, slopes = linearised(x)
         scales = jnp.where(is_first, scales.at[0].set(jnp.maximum(jnp.linalg.norm(slopes[0]), unit)), scales)
         first, values, slopes = jnp.where(is_first, values, first), values / scales, slopes / scales[:, None]
-        is_better = is_first | (merit(values, at.weights) <= merit(at.values, at.weights) - 0.01 * share * gain(at))
+        is_better = is_first | (merit(values, at.weights) <= merit(at.values, at.weights) - _ARMIJO * share * gain(at))
         at = choose(is_better, moved(at, x, values, slopes), at)
         return at, jnp.where(is_better, 1, _BACKTRACK * share), count + 1, scales, first
 
@@ -100,13 +102,9 @@ def minimise(
     return Minimum(point, scales * (at.values + at.slopes @ step), scales[0] * at.multipliers, first)
 
 
-def _damped_bfgs(hessian: Array, step: Array, change: Array) -> Array:
-    """Powell's update, which stays positive definite."""
-    pushed = hessian @ step
-    curvature, found = step @ pushed, step @ change
-    share = jnp.where(found < 0.2 * curvature, 0.8 * curvature / (curvature - found), 1)
-    change = share * change + (1 - share) * pushed
-    updated = hessian + jnp.outer(change, change) / (step @ change) - jnp.outer(pushed, pushed) / curvature
+def _updated(hessian: Array, step: Array, change: Array) -> Array:
+    """A step as short as the differences shows no curvature."""
+    updated = damped_bfgs(hessian, step, change)
     return jnp.where(jnp.isfinite(updated).all() & (step @ step > epsilon() ** 0.6), updated, hessian)
 
 

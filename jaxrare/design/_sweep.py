@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrare._core.compilation import compiled
 from jaxrare._core.control import branch, each
 from jaxrare._core.numerics import as_float, as_int, blank
-from jaxrare.design._at_design import Fitted, Member, each_member
+from jaxrare.design._at_design import Fitted, Member, each_member, taken
 from jaxrare.design._box import Box
 from jaxrare.design._joint import (
     Figure,
@@ -18,6 +17,7 @@ from jaxrare.design._joint import (
     Requests,
     assessed,
     at_design,
+    bounded,
     faults,
     figure_of,
     no_requests,
@@ -65,9 +65,8 @@ class Sweep(OverDesigns):
     def init(self, task: Task, parts: Parts) -> Estimate:
         details = {"values": self.values, "floor": as_float(self.floor)} | no_findings(task)
         details |= {"curve/estimate": blank(len(self.values)), "curve/interval": blank(len(self.values), 2)}
-        return Estimate(
-            blank(), blank(2), {}, details, memory=Memory(_first_knots(self.family.box, self.values), as_int(-1))
-        )
+        memory = Memory(_first_knots(self.family.box, self.values), as_int(-1))
+        return Estimate(blank(), blank(2), {}, details, memory=memory)
 
     def assess(self, step: Step, last: Estimate) -> Assessment:
         fitted, memory, accuracy = self.fitted(step, step.belief.modes), last.memory, step.parts.stop.aimed_error
@@ -92,17 +91,13 @@ class Sweep(OverDesigns):
             def read(iteration: Iteration, _: Array) -> tuple[Figure, Array]:
                 return figure_of(iteration, verdict.status == Status.CONVERGED), _doubt(iteration, self.floor)
 
-            figures, doubts = each(
-                lambda design: _at(step, fitted, design, read), _designs(self.family.box, self.values)
-            )
-            curve, status, knots = _curve(
-                step.task, fitted, figures, doubts, is_knot, verdict, step.parts.stop.aimed_error, self.floor
-            )
+            designs, accuracy = _designs(self.family.box, self.values), step.parts.stop.aimed_error
+            figures, doubts = each(lambda design: _at(step, fitted, design, read), designs)
+            curve, status, knots = _curve(step.task, fitted, figures, doubts, is_knot, verdict, accuracy, self.floor)
             return last.details | curve, status, knots
 
-        details, status, is_knot = branch(
-            verdict.is_last, at_every_value, lambda: (last.details, verdict.status, is_knot)
-        )
+        unchanged = last.details, verdict.status, is_knot
+        details, status, is_knot = branch(verdict.is_last, at_every_value, lambda: unchanged)
         return Estimate(*_rarest(knots, explored), {}, details, status, Memory(is_knot, explored))
 
     def finish(self, task: Task, parts: Parts, last: Estimate) -> Estimate:
@@ -114,7 +109,7 @@ def _at(step: Step, fitted: Fitted, design: Array, fn: Callable[[Iteration, Arra
     def of(member: Member, _: Any) -> Any:
         return fn(*at_design(step, step.keys, fitted, member, design, None))
 
-    return _first(each_member(step.task.system.logic[1], of, None))
+    return taken(each_member(step.task.system.logic[1], of, None), 0)
 
 
 @compiled
@@ -129,14 +124,9 @@ def _first_knots(box: Box, values: Array) -> Array:
 
 
 @compiled
-def _first(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf[0], tree)
-
-
-@compiled
 def _doubt(iteration: Iteration, floor: Any) -> Array:
     plausible = iteration.candidates.probability(-PLAUSIBLE_SIGMAS, 0.0).estimate
-    return jnp.where(plausible < floor, 0, jnp.minimum(jnp.nan_to_num(iteration.check.error, nan=1e3), 1e3))
+    return jnp.where(plausible < floor, 0, bounded(iteration.check.error))
 
 
 @compiled

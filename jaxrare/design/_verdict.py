@@ -2,21 +2,24 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrare._core.compilation import compiled
-from jaxrare._core.numerics import as_float, choose
+from jaxrare._core.numerics import as_float, choose, take
 from jaxrare.design._at_design import Fitted, modes_in
-from jaxrare.design._joint import Requests, faults
+from jaxrare.design._joint import Requests, bounded, faults
 from jaxrare.design._local_model import Anchor, Goal, Solution
 from jaxrare.problem._status import Status, first_status
 
 HOPE, CAUTION = 2.0, -3.5  # sd by which the surrogate is taken to err in our favour
 _SLACK = 0.08, 2.0  # e-folds of probability within which a design has settled: on a sure surrogate, and on a rough one
 _ROUGHLY_KNOWN = 1.0  # the stop's error below which a challenger is sought
+_LEAST_DOUBT = 1e-6  # above 0, which marks an event that is surely safe
+_STILL = 0.05  # of the box: an infeasible design that moves less has settled
+_SPREADS, _E_FOLDS = 4, 100  # the cost's size is at most so many spreads. A quantile's spread is so many e-folds
+_SETTLED, _CHEAP = 10, 5  # a move, and the price of caution, are negligible at one in so many of the cost's tolerance
 
 
 class Site(NamedTuple):
@@ -47,7 +50,7 @@ class Standing(NamedTuple):
     needs: Array
     """For each event at the best design, and then at the challenger."""
     asked: Array
-    """Likewise, whether its local policies are heard."""
+    """In the same order, whether its local policies may ask for runs."""
 
 
 @compiled
@@ -56,28 +59,27 @@ def is_roughly_known(anchor: Anchor) -> Array:
 
 
 def _size(goal: Goal, solution: Solution) -> Array:
-    """What a share of the cost is a share of. A large constant in it does not count."""
-    spread = goal.spreads[0] if goal.direction is None else 100 * solution.prices[-1]
-    return jnp.minimum(jnp.abs(solution.merits.cost), 4 * spread)
+    """The scale that ``cost_tolerance`` is a share of. A large constant in the cost does not count."""
+    spread = goal.spreads[0] if goal.direction is None else _E_FOLDS * solution.prices[-1]
+    return jnp.minimum(jnp.abs(solution.merits.cost), _SPREADS * spread)
 
 
 @compiled
 def has_settled(goal: Goal, design: Array, anchors: Anchor, found: Solution, sigmas: Array, share: Any) -> Array:
     slack = jnp.clip(jnp.nan_to_num(anchors.error) / 2 * (sigmas >= 0), *_SLACK)
-    is_close = jnp.abs(found.first.cost - found.merits.cost) <= found.prices @ slack + share / 10 * _size(goal, found)
+    allowed = found.prices @ slack + share / _SETTLED * _size(goal, found)
+    is_close = jnp.abs(found.first.cost - found.merits.cost) <= allowed
     holds = found.first.meets_cheap & jnp.all(found.first.margins > -slack[: goal.constraints])
-    return jnp.where(found.merits.is_feasible, is_close & holds, jnp.abs(found.design - design).max() < 0.05)
+    return jnp.where(found.merits.is_feasible, is_close & holds, jnp.abs(found.design - design).max() < _STILL)
 
 
 @compiled
 def outlook_from(goal: Goal, best: Site, local: Solution, tolerance: Any, share: Any) -> Outlook:
-    mean, careful, hopeful = (jax.tree.map(lambda leaf, row=row: leaf[row], local) for row in range(3))
+    mean, careful, hopeful = (take(local, row) for row in range(3))
     # The stopping rule leaves this much doubt in the cost anyway.
     allowed = jnp.maximum(share * _size(goal, mean), 3 * tolerance * mean.prices.sum())
     bar = jnp.where(mean.merits.is_feasible, mean.merits.cost - allowed, jnp.inf)
-    is_known = is_roughly_known(best.anchors).all() | careful.merits.is_feasible & (
-        careful.merits.cost < bar + 2 * allowed
-    )
+    is_known = is_roughly_known(best.anchors).all() | beats(careful, bar + 2 * allowed)
     return Outlook(mean, careful, hopeful, bar, is_known | ~mean.merits.is_feasible)
 
 
@@ -94,7 +96,7 @@ def standing(
     has_challenger = outlook.seeks_challenger & beats(challenger.solution, outlook.bar)
 
     def doubt(anchors: Anchor) -> Array:
-        return jnp.where(anchors.is_safe & ~is_cost, 0, jnp.clip(jnp.nan_to_num(anchors.error, nan=1e3), 1e-6, 1e3))
+        return jnp.where(anchors.is_safe & ~is_cost, 0, jnp.maximum(bounded(anchors.error), _LEAST_DOUBT))
 
     is_alone = outlook.seeks_challenger & ~has_challenger
     is_sure = is_alone & best.is_settled & jnp.all(doubt(best.anchors) < accuracy)
@@ -124,6 +126,6 @@ def next_start(
     """The design and anchors to go on from, the challenger's design, and the caution."""
     own = jnp.where(best.is_settled, best.design, best.solution.design), best.anchors
     careful, mean = outlook.careful.merits, outlook.mean.merits
-    is_cheap = careful.is_feasible & (careful.cost - mean.cost < share / 5 * _size(goal, outlook.mean))
+    is_cheap = careful.is_feasible & (careful.cost - mean.cost < share / _CHEAP * _size(goal, outlook.mean))
     site = choose(beats(its_mean, outlook.bar), (its_mean.design, challenger.anchors), own)
     return *site, challenger.solution.design, as_float(jnp.where(is_cheap, CAUTION, 0))
