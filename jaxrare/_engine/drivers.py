@@ -15,6 +15,7 @@ from jaxrare._core.keys import light_key
 from jaxrare._core.numerics import T, as_float, as_int
 from jaxrare._core.program import Program
 from jaxrare._core.settings import holds_user_code
+from jaxrare._core.shapes import Key
 from jaxrare._core.threads import on_one_blas_thread
 from jaxrare._engine.model import TracedModel
 from jaxrare.methods._base import Method, Outcome, Stage
@@ -28,20 +29,20 @@ Progress = tuple[tuple[Any, ...], Runs]
 
 
 def _with_own_columns(method: Method, runs: Runs) -> Runs:
-    """Those of ids and of gradients. Starting runs that came without gradients count as values."""
+    """With the ids and gradients that the method keeps. Starting runs that came without gradients get NaN."""
     runs = runs._replace(ids=as_int(np.arange(len(runs.y)))) if method._learns else runs
     if not method._keeps_gradients:
         return runs._replace(gradients=None)
-    shape = *(runs.y if runs.modes is None else runs.modes).shape, runs.u.shape[1]
+    shape = *runs.values.shape, runs.u.shape[1]
     return runs._replace(gradients=jnp.full(shape, jnp.nan, runs.u.dtype)) if runs.gradients is None else runs
 
 
-def _begin(stage: Stage, key: Array, task: Task, runs: Runs, earlier: tuple[Any, ...]) -> Any:
+def _begin(stage: Stage, key: Key, task: Task, runs: Runs, earlier: tuple[Any, ...]) -> Any:
     return _with_status(stage.init(_stage_key(key, len(earlier)), task, runs, *earlier))
 
 
 @compiled
-def _stage_key(key: Array, index: int) -> Array:
+def _stage_key(key: Key, index: int) -> Array:
     return jax.random.fold_in(light_key(key), index)
 
 
@@ -86,14 +87,11 @@ _compiled_begin, _compiled_advance, _compiled_finish = compiled(_begin), compile
 
 def finish(method: Method, task: Task, states: tuple[Any, ...], runs: Runs) -> Outcome:
     outcome = (_finish if holds_user_code(method) else _compiled_finish)(method, task, states, runs)
-    return (
-        outcome
-        if task.system is None or outcome.modes is not None
-        else outcome._replace(modes=modes_of(task, runs, outcome))
-    )
+    lacks_modes = task.system is not None and outcome.modes is None
+    return outcome._replace(modes=modes_of(task, runs, outcome)) if lacks_modes else outcome
 
 
-def steps(method: Method, key: Array, task: Task, runs: Runs) -> Generator[tuple[Batch, Progress], Any, Progress]:
+def steps(method: Method, key: Key, task: Task, runs: Runs) -> Generator[tuple[Batch, Progress], Any, Progress]:
     """Yield each batch, and be sent its outputs. The compiled steps know nothing of the model."""
     # The active-learning loop compiles its own pieces, and a user's code runs as it is written.
     as_written = method._learns or holds_user_code(method)
@@ -109,7 +107,7 @@ def steps(method: Method, key: Array, task: Task, runs: Runs) -> Generator[tuple
     return states, runs
 
 
-def _loop(method: Method, key: Array, task: Task, model: TracedModel, runs: Runs, valid: Array) -> tuple[Outcome, Runs]:
+def _loop(method: Method, key: Key, task: Task, model: TracedModel, runs: Runs, valid: Array) -> tuple[Outcome, Runs]:
     def goes_on(stage: Stage, carry: tuple[Any, Runs]) -> Array:
         return valid & _waits(stage, *carry)
 

@@ -58,7 +58,7 @@ class TracedModel(Module):
             ) from error
 
     def informing(self, task: Task) -> Task:
-        """The task, with what this model's code shows of its output. Stepped or joined inputs may hide anything."""
+        """The task, with what this model's code shows of its output. Discrete or dependent inputs may jump too."""
         jaxpr = self.program.code.jaxpr
         found = regularity(jaxpr, [position == 0 for position in range(len(jaxpr.invars))])
         return replace(task, **found._asdict()) if task.inputs._is_nataf() else task
@@ -77,11 +77,9 @@ class TracedModel(Module):
 
         A stochastic model's key follows from ``run``.
         """
-        noise = (
-            ()
-            if task.noise is None
-            else (jax.random.fold_in(jax.random.wrap_key_data(task.noise, impl="threefry2x32"), run),)
-        )
+        noise = []
+        if task.noise is not None:
+            noise = [jax.random.fold_in(jax.random.wrap_key_data(task.noise, impl="threefry2x32"), run)]
         values, outputs = self.program(noise, task.inputs.to_physical(u), self.params)
         return task._signs * values, outputs
 

@@ -13,7 +13,7 @@ from jaxrare._engine.validation import Question
 
 always_shown = ContextVar("always_shown", default=False)
 """The command line sets this, so that a log file shows progress too."""
-_LOG_SECONDS = 5
+_LOG_SECONDS = 5  # between lines within a batch, so that a log file stays short
 
 
 class Progress:

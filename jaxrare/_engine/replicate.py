@@ -14,10 +14,13 @@ from jaxrare._core.control import is_tracing
 from jaxrare._core.numerics import T, is_traced
 from jaxrare._core.program import Program
 from jaxrare._core.settings import require_count
+from jaxrare._core.shapes import Key
 from jaxrare._engine.cores import can_share_cores, on_all_cores
 
+_ACCELERATOR_BATCH = 64  # seeds at a time, which bounds the memory
 
-def replicate(fn: Callable[[Array], T], key: Array, n: int, *, batch_size: int | None = None) -> T:
+
+def replicate(fn: Callable[[Array], T], key: Key, n: int, *, batch_size: int | None = None) -> T:
     """``jax.vmap(fn)(jax.random.split(key, n))`` in one compiled program, shared among all devices or cores.
 
     Args:
@@ -28,7 +31,7 @@ def replicate(fn: Callable[[Array], T], key: Array, n: int, *, batch_size: int |
     (5, 2)
     """
     on_cpu = jax.default_backend() == "cpu"
-    default = 1 if on_cpu else 64
+    default = 1 if on_cpu else _ACCELERATOR_BATCH
     batch_size = default if batch_size is None else require_count("batch_size", batch_size)
     keys = jax.random.split(key, require_count("n", n))
     devices, arguments = min(jax.local_device_count(), len(keys)), (Program.trace(fn, keys[0]), keys)

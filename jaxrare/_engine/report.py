@@ -27,10 +27,13 @@ def report(asked: Question, outcome: Outcome, runs: Runs, outputs: Any) -> Resul
         "question": asked.task.question,
         "method": asked.label,
         "tail": problem.tail if goal.system else goal.tail,
+        "on_failure": problem.on_failure,
+        "names": problem._names,
+        "outputs": outputs and outputs.names,
+        "_subject": goal.subject,
+        "_mode": goal.mode,
+        "_arrays": problem._layout if any(problem._layout.shapes) else None,
     }
-    labels |= {"on_failure": problem.on_failure, "names": problem._names, "outputs": outputs and outputs.names}  # type: ignore[dict-item]
-    arrays = problem._layout if any(problem._layout.shapes) else None
-    labels |= {"_subject": goal.subject, "_mode": goal.mode, "_arrays": arrays}  # type: ignore[dict-item]
     task = replace(asked.task._with_scales(runs), is_continuous=False, is_finite=False)  # as a saved result has it
     arguments = task, asked.valid, outcome, runs, outputs and outputs.values
     return _result(tuple(labels.items()), asked.level, *arguments)
@@ -51,16 +54,12 @@ def _result(labels: Any, level: Array, task: Task, valid: Array, outcome: Outcom
     )
     void = jnp.isin(status, as_int(_VOID))
 
-    def turned_back(estimate: Array, interval: Array) -> dict[str, Array]:
+    def turned_back(estimate: Array, interval: Array) -> dict[str, Any]:
         if task.is_quantile:
-            estimate, interval = (
-                task.sign * estimate,
-                jnp.where(task.sign > 0, interval, -interval[..., ::-1]),
-            )
+            estimate, interval = task.sign * estimate, jnp.where(task.sign > 0, interval, -interval[..., ::-1])
         poison = jnp.where(void, jnp.nan, 1)  # a factor, so that derivatives are NaN too
         return {"estimate": poison * estimate, "interval": poison * interval}
 
-    answer = turned_back(outcome.estimate, outcome.interval)
     history = outcome.history or {
         "calls": runs.calls[None],
         "estimate": outcome.estimate[None],
@@ -73,8 +72,7 @@ def _result(labels: Any, level: Array, task: Task, valid: Array, outcome: Outcom
     return Result(
         **dict(labels),
         level=level if task.system is None else jnp.nan * level,
-        estimate=answer["estimate"],
-        interval=answer["interval"],
+        **turned_back(outcome.estimate, outcome.interval),
         calls=runs.calls,
         failed_calls=as_int(failed.sum()),
         iterations=runs.iterations,

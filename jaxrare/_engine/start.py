@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrare._core.numerics import as_float, as_int, epsilon, is_traced
+from jaxrare._core.numerics import as_float, as_int, blank, epsilon, is_traced
 from jaxrare.methods._base import Method
 from jaxrare.methods.loop._active_learning import MAX_CALLS
 from jaxrare.problem._layout import Layout
@@ -15,6 +15,9 @@ from jaxrare.problem._outputs import SAY_WHICH, Columns, Reader
 from jaxrare.problem._result import Result
 from jaxrare.problem._runs import Runs
 from jaxrare.problem._task import Task, system_margins
+
+_SAME_POINT, _SAME_VALUE = 1e-3, 1e-5  # in standard space, and relative: wide enough for a round trip in float32
+_CAPACITY_STEP = 128  # runs. Rounding the capacity up lets starts of similar size share a compilation
 
 
 def as_points(caller: str, x: Any, layout: Layout, y: Any) -> Any:
@@ -44,7 +47,7 @@ class Witnesses(NamedTuple):
 
     @classmethod
     def of(cls, x: Any, values: Any, margins: Any, size: Any, calls: Any) -> "Witnesses":
-        """The deepest in the tail, the first and three late ones. Runs that were given as ``(x, y)`` stay on trust."""
+        """The run deepest in the tail, the first and three late ones. Runs given as ``(x, y)`` are not checked."""
         xp: Any = jnp if is_traced((x, values, margins, size, calls)) else np
         x, values, margins, size, calls = map(xp.asarray, (x, values, margins, size, calls))
         own = (xp.arange(len(x)) >= size - calls) & (xp.arange(len(x)) < size) & xp.isfinite(margins)
@@ -55,7 +58,7 @@ class Witnesses(NamedTuple):
         return cls(x[rows], chosen, max(1e-6, 1e4 * epsilon()) * scale)
 
     def agree_with(self, now: Any) -> Any:
-        """It raises unless it is traced."""
+        """Whether the model's values are the same now. Outside a transformation a mismatch raises."""
         xp: Any = jnp if is_traced((self, now)) else np
         same = (xp.abs(xp.asarray(now) - self.values) <= self.slack) | ~xp.isfinite(self.values)
         if xp is np and not same.all():
@@ -101,14 +104,15 @@ def start_runs(
 
 def _with_gradients_of(evidence: Any, runs: Runs) -> Runs:
     """An earlier surrogate's gradients hold as long as standard space and the outputs that are read stay the same."""
-    kept, values = getattr(evidence, "_stacked", evidence), (runs.y if runs.modes is None else runs.modes).T
+    kept, values = getattr(evidence, "_stacked", evidence), runs.values.T
     if getattr(kept, "_gradients", None) is None:
         return runs
     u, y = kept._u[: len(runs.u)], kept._y[..., : len(runs.u)]
     if (u.shape, y.shape) != (runs.u.shape, values.shape):
         return runs
-    is_same = jnp.all((jnp.abs(u - runs.u) < 1e-3) | ~runs.used[:, None])
-    plain, turned = (is_same & ~jnp.any(jnp.abs(values - side * y) > 1e-5 * jnp.abs(y), axis=-1) for side in (1, -1))
+    is_same = jnp.all((jnp.abs(u - runs.u) < _SAME_POINT) | ~runs.used[:, None])
+    slack = _SAME_VALUE * jnp.abs(y)
+    plain, turned = (is_same & ~jnp.any(jnp.abs(values - side * y) > slack, axis=-1) for side in (1, -1))
     signs = jnp.where(plain, 1, jnp.where(turned, -1, jnp.nan))
     gradients = as_float(signs[..., None, None] * kept._gradients[..., : len(u), :])
     return runs._replace(gradients=jnp.moveaxis(gradients, -2, 0))
@@ -136,14 +140,13 @@ def no_runs(task: Task, capacity: int) -> Runs:
     runs = Runs.empty(capacity, task.dimension)
     if task.system is None:
         return runs
-    modes = as_float(np.full((capacity, len(task.system.outputs)), np.nan))
-    return runs._replace(modes=modes, scales=task.system.scales)
+    return runs._replace(modes=blank(capacity, len(task.system.outputs)), scales=task.system.scales)
 
 
 def with_earlier_runs(runs: Runs, method: Method, task: Task, u: Array, y: np.ndarray, gradients: Any) -> Runs:
     """The starting runs, and more that the study has already paid for."""
     size = int(runs.size)
-    values = jnp.concatenate([(runs.y if task.system is None else runs.modes)[:size], task._signs * as_float(y)])
+    values = jnp.concatenate([runs.values[:size], task._signs * as_float(y)])
     counts = runs.size + len(y), runs.calls + len(y), runs.iterations + 1
     joined = runs_of(task, jnp.concatenate([runs.u[:size], u]), values, *counts)
     if gradients is not None:
@@ -159,5 +162,4 @@ def with_room(runs: Runs, most_calls: int) -> Runs:
             f"there are {runs.size} earlier runs; a surrogate takes at most {MAX_CALLS}. Keep those nearest the tail"
         )
     brought = len(runs.y) if traced else int(runs.size) - int(runs.calls)
-    # Rounding the capacity up lets starts of similar size share a compilation.
-    return runs._resized(max(most_calls + -(-brought // 128) * 128, len(runs.y)))
+    return runs._resized(max(most_calls + math.ceil(brought / _CAPACITY_STEP) * _CAPACITY_STEP, len(runs.y)))

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxrare._core.compilation import compiled
 from jaxrare._core.no_derivative import refusing_derivative
 from jaxrare._core.numerics import as_float, is_traced
+from jaxrare._core.shapes import Key
 from jaxrare._engine.questions import answer, answer_each
 from jaxrare._engine.validation import Question
 from jaxrare.learning import Statistic, Superquantile
@@ -23,9 +24,16 @@ from jaxrare.problem._problem import Problem
 from jaxrare.problem._result import Result
 from jaxrare.problem._status import Status, first_status
 
+_RENAMED = {
+    "statistic": "estimate",
+    "statistic_interval": "interval",
+    "estimate": "tail_estimate",
+    "interval": "tail_interval",
+}
+
 
 def superquantile(
-    key: Array,
+    key: Key,
     problem: Problem,
     alpha: ArrayLike,
     *,
@@ -46,7 +54,7 @@ def superquantile(
 
 
 def estimate(
-    key: Array,
+    key: Key,
     problem: Problem,
     statistic: Statistic,
     *,
@@ -64,19 +72,14 @@ def estimate(
     return _estimate(key, problem, statistic, alpha, threshold, method, start, output)
 
 
-def _estimate(key: Array, problem: Problem, statistic: Any, alpha: Any, threshold: Any, *options: Any) -> Result:
+def _estimate(key: Key, problem: Problem, statistic: Any, alpha: Any, threshold: Any, *options: Any) -> Result:
     if not isinstance(statistic, Statistic):
         raise TypeError(f"the third argument must be an instance of jaxrare.learning.Statistic, not {statistic!r}")
     if statistic.name in ("probability", "quantile"):
         raise ValueError(f"a statistic cannot have the name {statistic.name!r}, which is that of another question")
     if (alpha is None) == (threshold is None):
         raise ValueError("give either alpha or threshold, to say where the tail begins")
-    if (
-        alpha is not None
-        and not is_traced(alpha)
-        and np.asarray(alpha).dtype.kind == "f"
-        and np.any(np.greater(alpha, 0.5))
-    ):
+    if not is_traced(alpha) and np.asarray(alpha).dtype.kind == "f" and np.any(np.greater(alpha, 0.5)):
         raise ValueError(f"alpha is the probability of the tail, and must be at most 0.5, not {alpha}")
     question, level = ("quantile", alpha) if threshold is None else ("probability", threshold)
     return answer_each(question, key, problem, level, *options, respond=partial(_respond, statistic), stacklevel=4)
@@ -123,13 +126,7 @@ def _swapped(tail: Result) -> Result:
     """With the statistic as the estimate, and the tail's own figures beside it."""
 
     def swapped(figures: dict[str, Array]) -> dict[str, Array]:
-        names = {
-            "statistic": "estimate",
-            "statistic_interval": "interval",
-            "estimate": "tail_estimate",
-            "interval": "tail_interval",
-        }
-        return {names.get(name, name): value for name, value in figures.items()}
+        return {_RENAMED.get(name, name): value for name, value in figures.items()}
 
     details = swapped(tail.details | {"estimate": tail.estimate, "interval": tail.interval})
     poison = jnp.where(jnp.isnan(tail.estimate) | jnp.isnan(details["estimate"]), jnp.nan, 1)

@@ -5,11 +5,10 @@ Stepping shows progress, heeds Ctrl-C, and compiles the steps once for all model
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrare._core.numerics import as_float, as_int
+from jaxrare._core.numerics import as_int, blank
 from jaxrare._core.threads import on_one_blas_thread
 from jaxrare._engine import drivers
 from jaxrare._engine.report import report
@@ -84,7 +83,6 @@ class Stepper:
         if self.batch is None or self.latest():
             outcome = on_one_blas_thread(drivers.finish, self._asked.method, self._asked.task, self._states, self.runs)
         else:
-            nan = as_float(np.nan)
-            outcome = Outcome(nan, jnp.stack([nan, nan]), as_int(Status.RUNNING), {})
+            outcome = Outcome(blank(), blank(2), as_int(Status.RUNNING), {})
         outputs = self._evaluator.all_outputs(self.runs)
         return self._evaluator.annotate(report(self._asked, outcome, self.runs, outputs))

@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxrare._core.compilation import compiled_with
 from jaxrare._core.numerics import MAX_INPUTS, as_float, as_int, is_single_precision, is_traced
+from jaxrare._core.shapes import Key
 from jaxrare._engine.start import Witnesses, no_runs, start_runs, with_room
 from jaxrare.inputs import InputMap, input_map
 from jaxrare.inputs._build import map_of
@@ -34,7 +35,7 @@ class Question(NamedTuple):
     problem: Problem
     method: Method
     label: str
-    key: Array
+    key: Key
     level: Array
     task: Task
     runs: Runs
@@ -91,19 +92,14 @@ def task_of(question: str, goal: Goal, on_failure: str, traceable: bool, inputs:
 
 
 def validate(
-    question: str, key: Array, problem: Problem, level: Any, method: Method, start: Any, output: Any
+    question: str, key: Key, problem: Problem, level: Any, method: Method, start: Any, output: Any
 ) -> Question:
     if isinstance(method, type) or not isinstance(method, Method):
         raise TypeError(f"method must be a method's settings, such as jaxrare.ActiveKriging(), not {method!r}")
     key, goal = checked_key(key), goal_of(question, level, output, problem.tail)
     if not isinstance(problem, StochasticProblem):
         laws = zip(map(unwrapped, problem._distributions), problem._layout.shapes, strict=True)
-        random = [
-            shape
-            for law, shape in laws
-            if isinstance(law, dist.Distribution | SciPyLaw) and type(law) is not dist.Delta
-        ]
-        require_room(method, question, sum(map(math.prod, random)))
+        require_room(method, question, sum(math.prod(shape) for law, shape in laws if _is_random(law)))
     inputs = map_of(problem)
     # A surrogate asks for no derivative, so a black box can share its compiled steps with JAX models.
     traceable = method._learns or not isinstance(problem.model, Simulator)
@@ -126,19 +122,22 @@ def validate(
         runs, earlier, witnesses = start_runs(start, problem._layout, task, goal.reader)
         runs, valid = with_room(runs, method._most_calls(task)), valid & jnp.isfinite(runs.u).all()
     else:
-        raise ValueError(
-            f"{label.partition('(')[0]} cannot use start=: only the kriging methods learn from earlier runs"
-        )
+        name = label.partition("(")[0]
+        raise ValueError(f"{name} cannot use start=: only the kriging methods learn from earlier runs")
     return Question(
         problem, method, label, key, goal.level, task, runs, valid, goal, earlier, witnesses, start is not None
     )
 
 
+def _is_random(law: Any) -> bool:
+    return isinstance(law, dist.Distribution | SciPyLaw) and type(law) is not dist.Delta
+
+
 def require_room(method: Method, question: str, inputs: int) -> None:
     """Thousands of laws take long to build, so the method is first asked about as many standard normals."""
     if inputs > MAX_INPUTS and method._learns:
-        stand_in = input_map([dist.Normal().expand([inputs])])
-        method._check(Task(question, True, stand_in, as_float(0.5), as_float(1), as_int(0)))
+        normals = input_map([dist.Normal().expand([inputs])])
+        method._check(Task(question, True, normals, as_float(0.5), as_float(1), as_int(0)))
 
 
 def checked_key(key: Any) -> Array:
@@ -165,9 +164,8 @@ def _lower_tail_task(
 ) -> tuple[Task, Array]:
     sign, side = as_float(1 if tail == "lower" else -1), as_int(_FAILED_SIDES[on_failure])
     if question == "probability":
-        return Task(question, traceable, inputs, sign * level, sign, side), jnp.isfinite(
-            level
-        ) & inputs._validity().all()
+        task = Task(question, traceable, inputs, sign * level, sign, side)
+        return task, jnp.isfinite(level) & inputs._validity().all()
     turn = as_int(jnp.where(level > 0.5, -1, 1))  # the rare side of such a quantile is the other tail
     task = Task(question, traceable, inputs, jnp.minimum(level, 1 - level), turn * sign, turn * side)
     return task, (level > 0) & (level < 1) & inputs._validity().all()
