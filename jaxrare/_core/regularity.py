@@ -29,8 +29,8 @@ class Regularity(NamedTuple):
 def regularity(jaxpr: Any, varies: list[bool]) -> Regularity:
     """``varies`` says which of the program's arguments are random."""
     steps = list(_steps(jaxpr, varies))
-    if "quotient" in dropwhile(lambda name: name not in ("abs", "clip"), steps):
-        return Regularity(False, False)  # x / abs(x) jumps, and 1 / max(x, 0) is infinite half of the time
+    if "quotient" in dropwhile(lambda name: name not in ("abs", "clip", "exp"), steps):
+        return Regularity(False, False)  # x / abs(x) jumps, 1 / (1 + exp(x)) saturates, 1 / max(x, 0) is infinite
     names, regular = set(steps), {*_REGULAR.split(), "quotient"}
     return Regularity(names <= {*regular, *_PARTIAL.split()}, names <= {*regular, "clip"})
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
@@ -29,8 +28,7 @@ Progress = tuple[tuple[Any, ...], Runs]
 
 
 def _with_own_columns(method: Method, runs: Runs) -> Runs:
-    """With the ids and gradients that the method keeps. Starting runs that came without gradients get NaN."""
-    runs = runs._replace(ids=as_int(np.arange(len(runs.y)))) if method._learns else runs
+    """With the gradients, if the method keeps them. Starting runs that came without gradients get NaN."""
     if not method._keeps_gradients:
         return runs._replace(gradients=None)
     shape = *runs.values.shape, runs.u.shape[1]

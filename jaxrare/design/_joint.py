@@ -18,7 +18,7 @@ from jaxrare.design._at_design import Fitted, Member
 from jaxrare.design._family import Family
 from jaxrare.learning import Assessment, Candidates, Estimate, Iteration, LatinHypercube, Step, Target
 from jaxrare.learning._iteration import Keys
-from jaxrare.learning._parts import require_points
+from jaxrare.learning._parts import initial_points
 from jaxrare.learning._populations import POINTS_PER_PRECISION
 from jaxrare.learning._regions import with_cut_sets_searched
 from jaxrare.learning._step import Parts
@@ -48,6 +48,8 @@ class Requests(NamedTuple):
     """The policies'."""
     general: Count
     """How many of the queue's first runs are not those of local policies."""
+    general_objects: Flag
+    """Whether those policies keep the study from stopping."""
 
 
 class Figure(NamedTuple):
@@ -80,8 +82,7 @@ class OverDesigns(Settings, Target):
         central = replace(
             task, question="quantile", inputs=_central(self.family), level=as_float(self.rarity), system=None
         )
-        u = design.points(inputs_key, central)
-        require_points(design, u, None, central.dimension)
+        u = initial_points(design, inputs_key, central)
         return _spread(self.family, task.inputs, latin_hypercube(box_key, len(u), self.family.box.size), as_float(u))
 
     def finish(self, task: Task, parts: Parts, last: Estimate) -> Estimate:
@@ -122,7 +123,7 @@ def requests_at(step: Step, iteration: Iteration, gaps: Array, is_wanted: Any) -
 
 def no_requests(step: Step) -> Requests:
     queue = step.queue({}, step.task.dimension)
-    return Requests(queue.u, queue.count, queue, queue.count)
+    return Requests(queue.u, queue.count, queue, queue.count, queue.blocks_stopping)
 
 
 def assessed(
@@ -176,7 +177,8 @@ def _placed(place: Any, chosen: Any, general: Queue, local: Queue, runs: Runs) -
     points, placed = jnp.split(place(jnp.vstack([chosen.u, local.u])), [len(chosen.u)])
     # They stay among the runs, and so within the bounds.
     general = general._replace(u=jnp.clip(general.u, runs.u.min(axis=0), runs.u.max(axis=0)))
-    return Requests(points, chosen.count, joined([general, local._replace(u=placed)], len(placed)), general.required)
+    queue = joined([general, local._replace(u=placed)], len(placed))
+    return Requests(points, chosen.count, queue, general.required, general.blocks_stopping)
 
 
 @compiled
@@ -185,7 +187,8 @@ def _longest(requests: Requests, asked: Array) -> Queue:
     queues = requests.queue
     count, required = (jnp.where(asked, part, requests.general) for part in (queues.count, queues.required))
     row = jnp.argmax(required + count)
-    found = jnp.any(queues.blocks_stopping & asked), queues.status.max(), queues.ends.any()
+    objects = jnp.where(asked, queues.blocks_stopping, requests.general_objects)
+    found = objects.any(), queues.status.max(), queues.ends.any()
     return Queue(queues.u[row], queues.notes[row], count[row], required[row], *found)
 
 

@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 from jax import Array
 
+from jaxrare._core.numerics import as_float
 from jaxrare._core.shapes import Flag, Key, Points
 from jaxrare.learning._candidates import Candidates
 from jaxrare.learning._iteration import ACCURACY, Check, Iteration
@@ -80,6 +81,15 @@ class Acquisition:
     def largest_batch(self) -> int:
         """How many points `select` gives. By default ``batch``."""
         return self.batch
+
+
+def initial_points(design: InitialDesign, key: Key, task: Task) -> Points:
+    """It may give nested lists, and no points at all if the user brings the runs."""
+    points = design.points(key, task)
+    points = as_float(points) if isinstance(points, list | tuple) else points
+    if getattr(points, "shape", None) != (0, task.dimension):
+        require_points(design, points, None, task.dimension)
+    return points
 
 
 def require_points(part: Any, points: Any, rows: int | None, dimension: int) -> None:

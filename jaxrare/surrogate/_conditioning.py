@@ -42,8 +42,8 @@ class Needs(NamedTuple):
             values = np.asarray(runs.values)[: int(runs.size)].reshape(int(runs.size), -1)
             fails = not np.isfinite(values).all()
             is_rough |= bool(np.any(np.diff(np.sort(values, axis=0), axis=0) == 0))  # a plateau that the code hid
-        splits = is_rough and getattr(settings, "regimes", False) and may_split(runs.u, runs.values, fit)
-        return cls(fails, splits, is_rough)
+        may_jump = (is_rough or not is_tracing()) and getattr(settings, "regimes", False)
+        return cls(fails, may_jump and may_split(runs.u, runs.values, fit), is_rough)
 
 
 @compiled

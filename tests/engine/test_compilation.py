@@ -29,6 +29,7 @@ MOST_KERNELS = 1330
         (lambda x, p: jnp.abs(x[0]) / p, True, True),
         (lambda x, p: x[1] + x[0] / jnp.abs(x[0]), False, False),
         (lambda x, p: jnp.maximum(x[0], 0) ** -1, False, False),
+        (lambda x, p: 1 / (1 + jnp.exp(-1e6 * x[0])), False, False),
         (lambda x, p: jnp.round(x[0], 2), False, False),
         (lambda x, p: jnp.tanh(1e6 * x[0]), False, False),
         (lambda x, p: x[0].astype(jnp.float16).astype(float), False, False),

@@ -1,5 +1,8 @@
 """Statistics of the tail against closed forms, policies of a user's own, and runs that come back late."""
 
+from dataclasses import replace
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -101,6 +104,15 @@ def test_a_users_statistic_of_a_black_box():
     assert found.question == "overshoot" and holds(found, truth, 0.08 * truth)
 
 
+def test_a_statistic_that_gives_nan_does_not_converge():
+    class Root(learning.Statistic):
+        def value(self, y, weights, threshold):
+            return jnp.sqrt(weights @ y)
+
+    with pytest.warns(jaxrare.ConvergenceWarning, match="NUMERICAL_BREAKDOWN"):
+        jaxrare.estimate(KEY, standard(plane), Root(), threshold=-4.0, method=DEFAULT)
+
+
 def test_a_failed_run_that_counts_as_a_failure_has_no_mean():
     problem = standard(lambda x: jnp.where(x[0] > 2, jnp.nan, plane(x)), on_failure="failure")
     with pytest.warns(jaxrare.ConvergenceWarning, match="FAILED_CALLS"):
@@ -174,6 +186,27 @@ def test_runs_may_be_told_late_and_in_any_order():
     np.testing.assert_array_equal(past.notes[past.own, 0], iteration.runs.u[past.own, 0])
     assert past.own.sum() == 3 and state.status == Status.CONVERGED
     assert state.estimate.value == pytest.approx(stats.norm.cdf(-4), rel=0.01)
+
+
+def test_a_study_ends_though_only_part_of_each_batch_is_run():
+    class OneAtATime(ActiveLearning):
+        def ask(self, state):
+            return replace(batch := super().ask(state), count=jnp.minimum(batch.count, 1))
+
+    found = jaxrare.probability(KEY, standard(plane), -4.0, method=OneAtATime(max_calls=64))
+    assert found.converged and found.estimate == pytest.approx(stats.norm.cdf(-4), rel=0.04)
+
+
+def test_parts_may_give_lists_and_whole_numbers():
+    class Listed(learning.InitialDesign):
+        def points(self, key, task):
+            return [[0, 0], [3, 0], [0, 3], [-3, -3]]
+
+    for method in ActiveLearning(initial_design=Listed()), jaxrare.BayesianSubsetSimulation():
+        found = jax.eval_shape(
+            partial(jaxrare.probability, problem=standard(plane), threshold=-4.0, method=method), KEY
+        )
+        assert found.estimate.shape == ()
 
 
 def test_a_design_hears_the_users_policy_and_initial_design_and_refuses_what_it_cannot_use():

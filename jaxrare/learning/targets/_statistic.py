@@ -190,4 +190,6 @@ def _with_interval(
     interval = jnp.where((passed | is_reached) & ~iteration.runs.is_flat, interval, as_float([-jnp.inf, jnp.inf]))
     # A failed run that counts as a failure has no output to average.
     is_lost = jnp.any(iteration.candidates.values() == -jnp.inf)
-    return jnp.where(is_lost, jnp.nan, value), interval, first_status((is_lost, Status.FAILED_CALLS), otherwise=status)
+    is_broken = (status == Status.CONVERGED) & ~jnp.isfinite(value + changes.sum() + half_width)
+    status = first_status((is_lost, Status.FAILED_CALLS), (is_broken, Status.NUMERICAL_BREAKDOWN), otherwise=status)
+    return jnp.where(is_lost, jnp.nan, value), interval, status

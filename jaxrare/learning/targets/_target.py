@@ -16,6 +16,7 @@ from jaxrare._core.shapes import Count, Flag, Key, Pair, Points, Scalar
 from jaxrare.estimators._answer import Answer
 from jaxrare.learning._candidates import RAREST
 from jaxrare.learning._iteration import Iteration
+from jaxrare.learning._parts import initial_points
 from jaxrare.learning._step import Parts, Step
 from jaxrare.learning.policies._policy import Queue
 from jaxrare.learning.targets._design_point import design_point
@@ -103,7 +104,7 @@ class Target:
 
     def first_points(self, key: Key, task: Task, parts: Parts) -> Points:
         """The initial design."""
-        return parts.initial_design.points(key, task)
+        return initial_points(parts.initial_design, key, task)
 
     def init(self, task: Task, parts: Parts) -> Estimate:
         """The estimate before any run."""
@@ -134,6 +135,7 @@ class Target:
             "inflation": iteration.belief.inflation,
         }
         recorded |= {name: iteration.check.recorded[name] for name in stop.recorded}
+        recorded = {name: as_float(figure) for name, figure in recorded.items()}
 
         def details() -> dict[str, Array]:
             return last.details | {"design_point": design_point(iteration)} | _findings(iteration)

@@ -43,7 +43,11 @@ class Ledger(NamedTuple):
 
     @compiled
     def told(self, runs: Runs) -> "Ledger":
-        is_pending = self.is_pending.at[jnp.where(runs.used, runs._ids, len(self.u))].set(False, mode="drop")
+        """Runs without ids come in the order asked, and those that a driver left out will not come later."""
+        if runs.ids is None:
+            news = as_int(self.news + runs.size - self.size + self.is_pending.sum())
+            return Ledger(runs.u, self.notes, jnp.zeros_like(self.is_pending), runs.size, runs.calls, news)
+        is_pending = self.is_pending.at[jnp.where(runs.used, runs.ids, len(self.u))].set(False, mode="drop")
         return self._replace(is_pending=is_pending, news=as_int(self.news + jnp.sum(self.is_pending & ~is_pending)))
 
     @compiled_with(static="rows")

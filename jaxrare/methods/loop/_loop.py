@@ -12,7 +12,6 @@ from jaxrare._core.numerics import as_int
 from jaxrare._core.shapes import Count, Key
 from jaxrare.learning._iteration import Keys
 from jaxrare.learning._models import Learnt, OneOutput
-from jaxrare.learning._parts import require_points
 from jaxrare.learning._step import Parts, Step
 from jaxrare.learning.targets._target import Estimate, Target
 from jaxrare.methods.loop import _batches as batches
@@ -50,7 +49,6 @@ class Loop:
         parts, max_calls, known = self.parts, self.rules.max_calls, runs._trimmed()
         design_key, key = batches.first_keys(key, runs.size)
         design = self.target.first_points(design_key, task, parts)
-        require_points(parts.initial_design, design, None, task.dimension)
         rows = max(len(design), parts.acquisition.largest_batch) + spare_rows(task.inputs)
         batch, status = batches.first_batch(
             design, rows, runs.size, runs.calls, max_calls, parts.population.is_blind(task)
