@@ -1,6 +1,7 @@
 """How the package's functions are compiled, and how their programs make room for each other."""
 
 import gc
+import os
 from collections.abc import Callable
 from functools import cache, partial, wraps
 from pathlib import Path
@@ -75,7 +76,9 @@ def _compiler_options(parallel: bool) -> dict[str, Any] | None:
         options["xla_cpu_use_fusion_emitters"] = False  # the older emitters compile in half the time
     if not parallel:
         options |= {"xla_cpu_multi_thread_eigen": False, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-    return {name: value for name, value in options.items() if _is_known(name, value)}
+        options["xla_backend_optimization_level"] = 1  # small kernels run as fast, and compile a sixth sooner
+    flags = os.environ.get("XLA_FLAGS", "")  # the user's choice comes first
+    return {name: value for name, value in options.items() if name not in flags and _is_known(name, value)}
 
 
 @cache

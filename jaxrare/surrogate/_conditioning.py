@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrare._core.compilation import compiled, compiled_with
+from jaxrare._core.compilation import compiled
 from jaxrare._core.control import is_tracing
 from jaxrare._core.numerics import COARSE, as_float
 from jaxrare._core.shapes import Scalar
@@ -56,7 +56,7 @@ def condition(settings: Any, data: Data, runs: Runs, fit: Any, inflation: Scalar
     """The fit with what it has learnt for the next one, and its belief."""
     shown = screened(settings, data, fit.threshold) if needs.regimes else None
     smooth = sorted_data(settings, shown, fit) if shown else data
-    fit, belief = _smooth(settings, smooth, fit, needs.rounding)
+    fit, belief = _smooth(settings, smooth, fit, _resolution(smooth) if needs.rounding else Resolution.exact())
     belief = Calibrated(with_inputs(belief, data.inputs), inflation)
     if shown and (is_tracing() or fit.is_split or np.any(shown.sentinels.rows)):  # a mere hint of a jump needs none
         belief = _in_two_regimes(belief, smooth, shown.sentinels)
@@ -69,13 +69,17 @@ def without_idle_regimes(stacked: Belief) -> Belief:
     return with_layers(stacked, TwoRegimes, lambda found: found.inner) if is_idle else stacked
 
 
-@compiled_with(static="is_rounded")
-def _smooth(settings: Any, data: Data, fit: Any, is_rounded: bool) -> tuple[Any, Belief]:
+@compiled
+def _resolution(data: Data) -> Resolution:
+    return Resolution.of(data.y, data.mask)
+
+
+@compiled
+def _smooth(settings: Any, data: Data, fit: Any, resolution: Resolution) -> tuple[Any, Belief]:
     transform, warp, posterior = settings._condition(data, fit)
-    resolution = Resolution.of(data.y, data.mask) if is_rounded else Resolution.exact()
     belief: Belief = Warped(Transformed(posterior, transform), Scale.plain(warp)._replace(resolution=resolution))
     if getattr(settings, "noise", False):
-        steps = warp.forward(data.y) - warp.forward(data.y - resolution.at(data.y)) if is_rounded else 0 * data.y
+        steps = warp.forward(data.y) - warp.forward(data.y - resolution.at(data.y))
         verdict = tested(fit.noise_verdict, posterior, data.u, jnp.max(steps, where=data.mask, initial=0))
         fit, belief = fit._replace(noise_verdict=verdict), Noisy(belief, Noise.of(posterior, verdict))
     return settings._learn_from(fit, transform, posterior), belief
