@@ -162,7 +162,8 @@ def _read(
     else:
         is_own = not isinstance(evidence, Runs)
         evidence = evidence if is_own else _Fitted(*fitted(fixed, evidence))
-        estimate, interval, is_beyond = _from_surrogate(fixed, *evidence._view(fixed), at, converged & is_own, studied)
+        runs, belief = evidence._view(fixed)
+        estimate, interval, is_beyond = _from_surrogate(fixed, runs, belief, at, converged & is_own, studied)
     if is_tracing():
         change = lax.map(lambda level: change_of(replace(task, level=level), model, evidence), levels)
         estimate, interval = estimate + change, interval + change[:, None]
