@@ -8,11 +8,12 @@ from jax import Array, lax
 from jaxrare import estimators
 from jaxrare._core.compilation import compiled, compiled_with
 from jaxrare._core.numerics import MANY_INPUTS, map_chunks
+from jaxrare.problem._status import NEGLIGIBLE
 from jaxrare.problem._task import placed
 from jaxrare.sampling import Density
 from jaxrare.surrogate._belief import Belief, Prediction, predicted
 from jaxrare.surrogate._posterior import padded
-from jaxrare.surrogate._wrappers import EDGE
+from jaxrare.surrogate._wrappers import EDGE, EDGE_SD
 
 PLAUSIBLE_SIGMAS = 3.0
 """The event is taken to be possible where the mean is within this many sd of it."""
@@ -101,6 +102,10 @@ def doubt_of(candidates: Candidates, threshold: Array) -> Doubt:
     inside = candidates.values() < threshold
     edge = could_switch(candidates, threshold) & (jnp.abs(candidates.works) < EDGE)
     unknowable = (candidates.failed_side == 0) & (candidates.works <= -EDGE)
-    regions = jnp.stack([edge & inside, edge & ~inside, unknowable])
-    leave, join, lost = lax.map(lambda region: jnp.where(region, jnp.exp(candidates.log_weights), 0).mean(), regions)
-    return Doubt(jnp.stack([leave, join + lost]), lost, jnp.maximum(leave, join))
+    may_fail = (candidates.failed_side == 0) & ~inside & (candidates.works < PLAUSIBLE_SIGMAS * EDGE_SD)
+    regions = jnp.stack([inside, edge & inside, edge & ~inside, unknowable, may_fail])
+    masses = jnp.exp(candidates.log_weights)
+    whole, leave, join, lost, at_most = lax.map(lambda region: jnp.where(region, masses, 0).mean(), regions)
+    # A region of unknown outcomes that matters ends the study before its edge is found, so it may reach much further.
+    joining = jnp.where(lost > NEGLIGIBLE * whole, jnp.maximum(at_most, join + lost), join + lost)
+    return Doubt(jnp.stack([leave, joining]), lost, jnp.maximum(leave, join))

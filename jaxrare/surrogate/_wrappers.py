@@ -19,6 +19,9 @@ EDGE = 0.9
 # That band's half-width, in sd of the edge's process. It is a half-normal's mean over its sd, as at the nearest runs.
 _DOUBTFUL_SIGMAS = 1.3
 
+EDGE_SD = EDGE / _DOUBTFUL_SIGMAS
+"""The sd of `Prediction.works`."""
+
 
 class Transformed(Wrapper):
     """A posterior that was fitted in other coordinates."""
@@ -98,7 +101,7 @@ class Fallible(Wrapper):
     def marginal(self, x: Points) -> Prediction:
         found = self.inner.marginal(x)
         mean, sd = self.edge.predict(x, found.mean)
-        return found._replace(works=jnp.where(self.any_failed, -mean / sd * (EDGE / _DOUBTFUL_SIGMAS), jnp.inf))
+        return found._replace(works=jnp.where(self.any_failed, -mean / sd * EDGE_SD, jnp.inf))
 
     @property
     def any_failed(self) -> Flag:
