@@ -18,7 +18,7 @@ from jaxrare.surrogate._projection import DIRECTIONS
 
 _ERRORS = np.linspace(-5, 5, 11)  # in sd. One wild run counts for no more than the ends
 _LEAST_SLOTS = 64  # a run that is still awaited after so many later ones is no longer counted as a test
-_MEMORY = 6.0  # the runs over which an error fades
+_REMEMBERED, _MEMORY = 1 / 8, (6.0, 24.0)  # an error fades over this share of the runs, within these numbers of them
 _FIRST_SQUARE = 2.0  # a surrogate that has predicted nothing yet is taken to be somewhat too sure
 _LEAST_SQUARE = 0.5  # good predictions may narrow the sd this far
 _OTHER_HYPERPARAMETERS = 4  # besides a length scale an input: the smoothness and the warp
@@ -63,7 +63,7 @@ class VarianceCalibration(Settings):
         errors = _ERRORS[0] + shares @ as_float(np.diff(_ERRORS))  # linear interpolation
         tested = has_come & jnp.isfinite(y) & jnp.isfinite(record.expected[:, 0])
         count, squares = sums(tested, jnp.where(tested, errors**2, 0))
-        kept = jnp.exp(-count / _MEMORY)
+        kept = jnp.exp(-count / jnp.clip(_REMEMBERED * as_float(runs.size), *_MEMORY))
         mean_square = kept * record.mean_square + (1 - kept) * ratio(squares, count)
         lengths, worth = runs.u.shape[1], total(jnp.isfinite(runs.y))
         if runs.gradients is not None:
