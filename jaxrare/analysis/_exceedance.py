@@ -25,7 +25,7 @@ from jaxrare.methods.form._form import TangentPlane
 from jaxrare.methods.sampling._sample import WeightedRuns
 from jaxrare.problem._event import Event
 from jaxrare.problem._outputs import Columns
-from jaxrare.problem._result import ConvergenceWarning, Result
+from jaxrare.problem._result import Result
 from jaxrare.problem._runs import Runs
 from jaxrare.problem._task import Task
 from jaxrare.surrogate import Belief
@@ -99,7 +99,7 @@ def exceedance(
     *found, is_beyond = _read(task, model, evidence, sign, levels.ravel(), result.converged, studied)
     warn_if_unconverged(result.question, result.status, stacklevel=2)
     if not (is_whole_curve or is_traced(is_beyond)) and np.any(is_beyond):
-        warnings.warn(_BEYOND.format(np.ravel(levels)[np.asarray(is_beyond)]), ConvergenceWarning, stacklevel=2)
+        warnings.warn(_BEYOND.format(np.ravel(levels)[np.asarray(is_beyond)]), stacklevel=2)
     estimate, interval = jax.tree.map(lambda part: jnp.where(is_void(result), jnp.nan, 1) * part, found)
     estimate, interval = estimate.reshape(levels.shape), interval.reshape(*levels.shape, 2)
     if question == "quantile":

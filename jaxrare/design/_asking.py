@@ -1,5 +1,6 @@
 """From the user's events and method to a finished study of the joint problem."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -73,9 +74,10 @@ def _with_target(loop: ActiveLearning, target: OverDesigns) -> ActiveLearning:
     if loop.target is not None:
         raise ValueError("optimise and fragility have targets of their own, so the method must have none")
     if loop.verification and loop.verification != Verification():
-        raise ValueError(
-            "optimise and fragility cannot use Verification, which tests one limit state. Leave it at its default, "
-            "and verify the probability of the design that they give"
+        warnings.warn(
+            "optimise and fragility cannot use Verification, which tests one limit state, and go on without it. "
+            "Verify the probability of the design that they give.",
+            stacklevel=4,
         )
     surrogate = GradientKriging(**loop.surrogate._values()) if loop.gradients else loop.surrogate
     return replace(loop, target=target, surrogate=surrogate, verification=None)  # type: ignore[type-var]

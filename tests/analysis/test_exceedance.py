@@ -36,7 +36,7 @@ def study(request):
 def test_a_probability_beyond_the_runs_is_only_bounded(study):
     found, sign, least, most = study
     lives = np.array([least / 2, 20.0, 2 * most])
-    with pytest.warns(jaxrare.ConvergenceWarning, match="beyond the output of every run"):
+    with pytest.warns(UserWarning, match="beyond the output of every run"):
         (none, high), (low, near), (far, whole) = jaxrare.exceedance(found, sign * lives).interval
     assert none == 0 and shorter_than(lives[0]) < high < 2 * shorter_than(least)
     assert low < shorter_than(20.0) < near < 1.2 * low
@@ -45,7 +45,7 @@ def test_a_probability_beyond_the_runs_is_only_bounded(study):
 
 def test_a_quantile_beyond_the_runs_is_only_bounded(study):
     found, sign, least, _ = study
-    with pytest.warns(jaxrare.ConvergenceWarning, match="beyond the output of every run"):
+    with pytest.warns(UserWarning, match="beyond the output of every run"):
         interval = jaxrare.exceedance(found, alpha=shorter_than(least / 2)).interval
     assert sorted(sign * interval) == [-np.inf, pytest.approx(least)]
 

@@ -1,5 +1,6 @@
 """Statistics of the tail against closed forms, policies of a user's own, and runs that come back late."""
 
+import warnings
 from dataclasses import replace
 from functools import partial
 
@@ -225,7 +226,7 @@ def test_a_design_hears_the_users_policy_and_initial_design_and_refuses_what_it_
     np.testing.assert_allclose(np.linalg.norm(x[:9], axis=1), 3)
     assert all(np.isclose(x, corner).all(axis=1).any() for corner in Corners.points)
     np.testing.assert_allclose(found.estimate, stats.norm.cdf([-5, -4]), rtol=0.04)
-    with pytest.raises(ValueError, match="cannot use Verification"):
+    with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match="cannot use Verification"):
         curve(verification=learning.Verification(always=True))
 
 
