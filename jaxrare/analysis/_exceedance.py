@@ -35,8 +35,8 @@ _NO_MODEL = (
     "verify. Make the study and call exceedance in one function, and transform that"
 )
 _BEYOND = (
-    "The answer at {} lies beyond the output of every run, where nothing shows how the model goes on. The estimate "
-    "is a guess, and its interval is open on that side. Make a study at that level; start=result reuses the runs."
+    "The answer for {} lies beyond the output of every run, where nothing shows how the model goes on. The "
+    "estimate is a guess, and its interval is open on that side. Make a study of it: start=result reuses the runs."
 )
 
 
@@ -99,7 +99,8 @@ def exceedance(
     *found, is_beyond = _read(task, model, evidence, sign, levels.ravel(), result.converged, studied)
     warn_if_unconverged(result.question, result.status, stacklevel=2)
     if not (is_whole_curve or is_traced(is_beyond)) and np.any(is_beyond):
-        warnings.warn(_BEYOND.format(np.ravel(levels)[np.asarray(is_beyond)]), stacklevel=2)
+        which = "this event" if isinstance(asked, Event) else np.ravel(levels)[np.asarray(is_beyond)]
+        warnings.warn(_BEYOND.format(which), stacklevel=2)
     estimate, interval = jax.tree.map(lambda part: jnp.where(is_void(result), jnp.nan, 1) * part, found)
     estimate, interval = estimate.reshape(levels.shape), interval.reshape(*levels.shape, 2)
     if question == "quantile":

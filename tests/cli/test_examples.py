@@ -55,8 +55,8 @@ def test_the_circuit_agrees_with_shockleys_equation(tmp_path, capfd):
     ("name", "reference", "doubt"),
     [
         pytest.param("rod", ROD, 0, marks=needs("ccx")),
-        pytest.param("beam", 2.053e-6, 0, marks=needs("ccx")),
-        pytest.param("sram", 1.02e-4, 0.045, marks=needs("ngspice")),
+        pytest.param("beam", 2.053e-6, 0, marks=[needs("ccx"), pytest.mark.slow]),
+        pytest.param("sram", 1.02e-4, 0.045, marks=[needs("ngspice"), pytest.mark.slow]),
     ],
 )
 def test_a_deck_runs_to_its_reference(name, reference, doubt, tmp_path, run):
@@ -104,6 +104,7 @@ def test_a_journal_of_version_1_whose_numbers_were_cut_short_is_not_believed(tmp
 
 
 @needs("ngspice")
+@pytest.mark.slow
 def test_an_edit_to_an_included_library_is_noticed(tmp_path, run):
     by_monte_carlo("sram", tmp_path)
     run("run", tmp_path)

@@ -210,6 +210,7 @@ def test_parts_may_give_lists_and_whole_numbers():
         assert found.estimate.shape == ()
 
 
+@pytest.mark.slow
 def test_a_design_hears_the_users_policy_and_initial_design_and_refuses_what_it_cannot_use():
     class Ring(learning.InitialDesign):
         def points(self, key, task):

@@ -177,7 +177,8 @@ def test_exceedance_widens_away_from_the_trained_level():
     thresholds, grid = np.array([-4.0, -1.0, -6.0]), np.linspace(-8, 8, 4001)
     truth = stats.norm.cdf(thresholds[:, None] - 0.3 * np.sin(2 * grid)) @ stats.norm.pdf(grid) * (grid[1] - grid[0])
     found = jaxrare.quantile(KEY, standard(model), truth[0], method=DEFAULT)
-    curve = jaxrare.exceedance(found, alpha=truth)
+    with pytest.warns(UserWarning, match="beyond the output of every run"):
+        curve = jaxrare.exceedance(found, alpha=truth)
     widths = np.ptp(curve.interval, axis=1)
     assert (np.abs(curve.threshold - thresholds) < widths).all() and widths[0] < widths[1:].min()
 
