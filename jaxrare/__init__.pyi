@@ -40,6 +40,7 @@ from .methods.sampling._importance import ImportanceSampling as ImportanceSampli
 from .methods.sampling._monte_carlo import MonteCarlo as MonteCarlo
 from .methods.sampling._stochastic_is import StochasticIS as StochasticIS
 from .methods.sampling._subset import SubsetSimulation as SubsetSimulation
+from .problem._composite import Composite as Composite
 from .problem._event import Event as Event
 from .problem._event import above as above
 from .problem._event import all_of as all_of

@@ -28,14 +28,14 @@ class Regularity(NamedTuple):
 
 def regularity(jaxpr: Any, varies: list[bool]) -> Regularity:
     """``varies`` says which of the program's arguments are random."""
-    steps = list(_steps(jaxpr, varies))
+    steps = list(steps_of(jaxpr, varies))
     if "quotient" in dropwhile(lambda name: name not in ("abs", "clip", "exp"), steps):
         return Regularity(False, False)  # x / abs(x) jumps, 1 / (1 + exp(x)) saturates, 1 / max(x, 0) is infinite
     names, regular = set(steps), {*_REGULAR.split(), "quotient"}
     return Regularity(names <= {*regular, *_PARTIAL.split()}, names <= {*regular, "clip"})
 
 
-def _steps(jaxpr: Any, varies: list[bool]) -> Iterator[str]:
+def steps_of(jaxpr: Any, varies: list[bool]) -> Iterator[str]:
     """The names of the steps that depend on a varying argument, in their order.
 
     A bound that does not vary is a "clip", and a division by what does vary is a "quotient".
@@ -48,7 +48,7 @@ def _steps(jaxpr: Any, varies: list[bool]) -> Iterator[str]:
         varying.update(step.outvars)
         name, inner = step.primitive.name, step.params.get("jaxpr", step.params.get("call_jaxpr"))
         if name in (*_CALLS, "scan") and inner is not None:
-            yield from _steps(getattr(inner, "jaxpr", inner), [True] * len(flags) if name == "scan" else flags)
+            yield from steps_of(getattr(inner, "jaxpr", inner), [True] * len(flags) if name == "scan" else flags)
         elif name == "convert_element_type" and step.params["new_dtype"] != jnp.result_type(float):
             yield "round"
         elif name == "clamp" or (name in ("max", "min", "select_n") and not all(flags[name == "select_n" :])):

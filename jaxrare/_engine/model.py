@@ -1,5 +1,7 @@
 """A JAX model, traced once a question, and its evaluation on a batch."""
 
+import contextlib
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -14,11 +16,19 @@ from jaxrare._core.module import Module
 from jaxrare._core.numerics import as_float, map_chunks
 from jaxrare._core.program import Program
 from jaxrare._core.regularity import regularity
+from jaxrare.inputs._reads import Reads
+from jaxrare.problem._composite import Composite
 from jaxrare.problem._event import Name
 from jaxrare.problem._outputs import SAY_WHICH, Columns, Reader
 from jaxrare.problem._problem import Problem, StochasticProblem
-from jaxrare.problem._runs import Batch
+from jaxrare.problem._runs import Batch, Responses
 from jaxrare.problem._task import Task
+from jaxrare.surrogate._formula import unless_failed
+
+UNTRACEABLE_FORMULA = (
+    "JAX cannot trace the formula of this Composite: it uses NumPy, math or Python's if, min or max on its arguments. "
+    "Write it with jax.numpy"
+)
 
 
 class TracedModel(Module):
@@ -26,34 +36,56 @@ class TracedModel(Module):
     """It gives what the question reads, and all the outputs if there are several."""
     params: list[Array]
     names: tuple[Name, ...] | None = eqx.field(static=True)
+    solver: Program | None = None
+    """A Composite's model, from the columns that it reads to all its outputs."""
+    members: tuple[Name, ...] | None = eqx.field(static=True, default=None)
+    """Their names."""
 
     @classmethod
     def of(cls, problem: Problem, reader: Reader | None) -> "TracedModel":
-        names: list[Any] = [None]
+        found: dict[str, Any] = {}
         leaves, structure = jax.tree.flatten(problem.params)
         numeric = [
             i for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array | np.ndarray | np.number | float | int)
         ]
 
-        def call(noise: tuple[Array, ...], x: Array, numbers: list[Array]) -> tuple[Array, Array | None]:
+        def given(numbers: list[Array]) -> tuple[Any, ...]:
             merged = dict(enumerate(leaves)) | dict(zip(numeric, numbers, strict=True))
-            params = () if problem.params is None else (jax.tree.unflatten(structure, merged.values()),)
-            output = problem.model(*noise, problem._layout.argument(x), *params)
-            if reader is None:
-                return _one_number(output), None
-            names[0], values = Columns.of(output)
-            return as_float(reader(Columns(names[0], as_float(values)))), as_float(values)
+            return () if problem.params is None else (jax.tree.unflatten(structure, merged.values()),)
+
+        def call(noise: tuple[Array, ...], x: Array, numbers: list[Array]) -> tuple[Array, Array | None]:
+            output = problem.model(*noise, problem._layout.argument(x), *given(numbers))
+            value, outputs, found["names"] = read_from(output, reader, "model")
+            return value, outputs
+
+        def solve(x: Array, numbers: list[Array]) -> Array:
+            own = given(numbers)[: problem.model._model_takes_params]
+            found["members"], values = Columns.of(problem.model.model(problem._solver._layout.argument(x), *own))
+            return as_float(values)
+
+        def composed(_: tuple[()], x: Array, numbers: list[Array]) -> tuple[Array, Array | None]:
+            def apply(y: Array) -> tuple[Array, Array | None]:
+                arguments = Columns(found["members"], y), problem._layout.argument(x), *given(numbers)
+                value, outputs, found["names"] = read_from(problem.model._of_columns(*arguments), reader, "formula")
+                return value, outputs
+
+            y, jaxpr = found["solver"](x[np.array(problem._read_columns)], numbers), found["solver"].code.jaxpr
+            return apply(y) if regularity(jaxpr, [True] * len(jaxpr.invars)).is_finite else unless_failed(apply, y)
 
         params = [jnp.asarray(leaves[i], dtype=jnp.result_type(leaves[i])) for i in numeric]
         noise = (jax.random.key(0, impl="threefry2x32"),) if isinstance(problem, StochasticProblem) else ()
         try:
-            program = Program.trace(call, noise, as_float(np.zeros(problem._layout.size)), params)
-            return cls(program, params, names[0])
+            if is_composite := isinstance(problem.model, Composite):
+                found["solver"] = Program.trace(solve, as_float(np.zeros(len(problem._read_columns))), params)
+            whole: Any = composed if is_composite else call
+            return cls(Program.trace(whole, noise, as_float(np.zeros(problem._layout.size)), params), params, **found)
         except Exception as error:
             if not _is_about_tracing(error):
                 raise
             raise TypeError(
-                "JAX cannot trace this model: it uses NumPy, math, Python's if, or something outside Python on "
+                UNTRACEABLE_FORMULA
+                if "solver" in found
+                else "JAX cannot trace this model: it uses NumPy, math, Python's if, or something outside Python on "
                 "its inputs. Write it with jax.numpy, or wrap it: Problem(jaxrare.BlackBox(model), ...)"
             ) from error
 
@@ -72,6 +104,30 @@ class TracedModel(Module):
 
         return replace(self, program=Program.trace(call, as_float(np.zeros(size)), self.params))
 
+    def without_outputs(self, size: int) -> "TracedModel":
+        """The same model of ``size`` inputs, which gives only what the question reads."""
+
+        def call(x: Array, params: list[Array]) -> tuple[Array, None]:
+            return self.program((), x, params)[0], None
+
+        return replace(self, program=Program.trace(call, as_float(np.zeros(size)), self.params), names=None)
+
+    def solve(self, x: Array) -> Array:
+        """All the outputs of the model, or of a Composite's, at the columns that it reads."""
+        return self.program((), x, self.params)[1] if self.solver is None else self.solver(x, self.params)
+
+    def _responses(self, reads: Reads, u: Array, derivative: int) -> Responses:
+        x, v = reads.whole.to_physical(u)[np.array(reads.columns)], reads.project(u[None])[0]
+        if not derivative:
+            return Responses(self.solve(x))
+
+        def near(v: Array) -> tuple[Array, Array]:
+            moved = reads.inputs.to_physical(v)
+            return (y := self.solve(x + (moved - lax.stop_gradient(moved)))), y
+
+        is_wide = len(self.members or self.names or ()) < len(v)
+        return Responses(*_jacobian(near, v, is_wide)[::-1])
+
     def at(self, task: Task, u: Array, run: Array | int = 0) -> tuple[Array, Any]:
         """At one point of standard space: what the question reads, in the lower tail, and all the outputs.
 
@@ -89,38 +145,59 @@ class TracedModel(Module):
 
         def run(row: Array) -> tuple[Array, ...]:
             u = batch.u[row]
+            if task.formula is not None:
+                return self._responses(task.formula.reads, u, batch.derivative)
             if batch.derivative == 0:
                 return self.at(task, u, first + row)
             if batch.derivative == 2:
                 return *self.at(task, u), jax.jacfwd(jax.jacfwd(lambda point: self.at(task, point)[0]))(u)
-            try:
-                gradients, found = jax.jacrev(with_value, has_aux=True)(u)
-            except ValueError:  # a model with a while loop has forward derivatives only
-                gradients, found = jax.jacfwd(with_value, has_aux=True)(u)
+            gradients, found = _jacobian(with_value, u, True)
             return *found, gradients
 
         def with_value(u: Array) -> tuple[Array, tuple[Array, Any]]:
             found = self.at(task, u)
             return found[0], found
 
-        if batch.count is None:
-            return map_chunks(jax.vmap(run), jnp.arange(len(batch.u)))
-
         def run_row(row: Array, outputs: tuple[Array, ...]) -> tuple[Array, ...]:
             return jax.tree.map(lambda column, value: column.at[row].set(value), outputs, run(row))
 
-        shapes = jax.eval_shape(run, first)
-        blank = jax.tree.map(lambda shape: jnp.full((len(batch.u), *shape.shape), jnp.nan, shape.dtype), shapes)
-        return lax.fori_loop(0, batch.count, run_row, blank)
+        if batch.count is None:
+            found = map_chunks(jax.vmap(run), jnp.arange(len(batch.u)))
+        else:
+            shapes = jax.eval_shape(run, first)
+            blank = jax.tree.map(lambda shape: jnp.full((len(batch.u), *shape.shape), jnp.nan, shape.dtype), shapes)
+            found = lax.fori_loop(0, batch.count, run_row, blank)
+        return found if task.formula is None else told_of(task, batch.u, found)  # type: ignore[arg-type]
 
 
-def _one_number(output: Any) -> Array:
+def told_of(task: Task, u: Array, responses: Responses) -> tuple[Any, ...]:
+    """What a driver is told of a batch, from the solver's outputs."""
+    y, outputs, gradients = task.formula.of_runs(task._signs, u, responses)
+    return y, (outputs, responses), *[gradients] * (gradients is not None)
+
+
+def _jacobian(fn: Callable[[Array], tuple[Array, Any]], point: Array, in_reverse: bool) -> tuple[Array, Any]:
+    with contextlib.suppress(ValueError):  # a model with a while loop has forward derivatives only
+        if in_reverse:
+            return jax.jacrev(fn, has_aux=True)(point)
+    return jax.jacfwd(fn, has_aux=True)(point)
+
+
+def read_from(output: Any, reader: Reader | None, source: str) -> tuple[Array, Array | None, tuple[Name, ...] | None]:
+    """What the question reads from one run's output. If that is of several, also all of them, and their names."""
+    if reader is None:
+        return _one_number(output, source), None, None
+    names, values = Columns.of(output)
+    return as_float(reader(Columns(names, as_float(values)))), as_float(values), names
+
+
+def _one_number(output: Any, source: str) -> Array:
     leaves = jax.tree.leaves(output)
     if len(leaves) != 1 or isinstance(output, dict) or jnp.size(leaves[0]) != 1:
         shape = f"shape {output.shape}" if hasattr(output, "shape") else f"a {type(output).__name__}"
-        raise ValueError(f"the model must return one scalar for one point, not {shape}. {SAY_WHICH}")
+        raise ValueError(f"the {source} must return one scalar for one point, not {shape}. {SAY_WHICH}")
     if jnp.iscomplexobj(leaves[0]):
-        raise ValueError("the model must return a real number, not a complex one")
+        raise ValueError(f"the {source} must return a real number, not a complex one")
     return as_float(leaves[0]).reshape(())
 
 

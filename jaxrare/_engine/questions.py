@@ -14,20 +14,23 @@ from jaxrare._core.control import is_tracing
 from jaxrare._core.numerics import as_float, is_traced
 from jaxrare._engine import drivers
 from jaxrare._engine.derivatives import differentiable
+from jaxrare._engine.formula import with_formula
 from jaxrare._engine.levels import listed_levels, next_start, stacked
 from jaxrare._engine.model import TracedModel
 from jaxrare._engine.progress import Progress
 from jaxrare._engine.report import report, warn_if_unconverged
 from jaxrare._engine.stepper import Evaluator, Stepper
-from jaxrare._engine.validation import Question, validate
+from jaxrare._engine.validation import Question, validate, with_members
 from jaxrare.methods._base import Batch, Method
 from jaxrare.methods.loop._active_kriging import ActiveKriging
 from jaxrare.methods.sampling._stochastic_is import StochasticIS
 from jaxrare.problem._event import Event
-from jaxrare.problem._outputs import Columns
+from jaxrare.problem._outputs import MAX_OUTPUTS, Columns
 from jaxrare.problem._problem import Problem, Simulator, StochasticProblem
 from jaxrare.problem._result import Result
 from jaxrare.problem._runs import Runs
+
+_LARGEST_LOG = 2**26  # numbers. A large sample of thousands of outputs keeps only what the question reads
 
 
 def quantile(
@@ -123,7 +126,8 @@ def answer_each(
 ) -> Result:
     """One level or a list of them. ``respond`` takes the place of `answer`."""
     levels, results = listed_levels(question, level), list[Result]()
-    model = getattr(problem, "model", None)
+    problem = with_members(problem, start) if isinstance(problem, Problem) else problem
+    model = problem._solver.model if isinstance(problem, Problem) else None
     evaluators = model._evaluators() if isinstance(model, Simulator) else None
     checked = validate_outside_jax if evaluators else _validate
     for one in levels or [level]:
@@ -137,7 +141,7 @@ def answer_each(
 
 def answer(asked: Question, evaluators: Any = None) -> Result:
     """Questions to a simulator that share their ``evaluators`` share their runs."""
-    model = asked.problem.model
+    model = asked.problem._solver.model
     if isinstance(model, Simulator):
         return _step_through(asked, evaluators or model._evaluators())
     return _answer_in_jax(asked)
@@ -145,15 +149,27 @@ def answer(asked: Question, evaluators: Any = None) -> Result:
 
 def _answer_in_jax(asked: Question) -> Result:
     model = TracedModel.of(asked.problem, asked.goal.reader)
-    asked = asked._replace(runs=_with_log_of(model.names, asked))
+    if asked.method._keeps_responses and (members := model.members or model.names):
+        asked = with_formula(asked, members)
+    if (
+        len(model.names or ()) > MAX_OUTPUTS
+        and len(model.names or ()) * len(asked.runs.y) > _LARGEST_LOG
+        and not asked.method._keeps_responses
+        and asked.task.noise is None
+    ):
+        model = model.without_outputs(asked.task.inputs.size)
+    if asked.task.formula is None:
+        asked = asked._replace(runs=_with_log_of(model.names, asked))
     if asked.method._learns:
         task = model.informing(asked.task)
         # Runs that the user brought may have failed, and one who says what a failed run means expects some.
         is_expected = asked.problem.on_failure != "exclude" or asked.has_start
         asked = asked._replace(task=replace(task, is_finite=task.is_finite and not is_expected))
     if asked.witnesses is not None:
-        agrees = asked.witnesses.agree_with(_run_again(*lax.stop_gradient((model, asked.witnesses.x))))
-        asked = asked._replace(valid=asked.valid & agrees)
+        now = _run_again(*lax.stop_gradient((model, asked.witnesses.x)))
+        if model.members and asked.earlier_outputs:
+            now = Columns(model.members, now).aligned(asked.earlier_outputs.names)
+        asked = asked._replace(valid=asked.valid & asked.witnesses.agree_with(now))
     arguments = asked.key, asked.task, model, asked.runs, asked.valid
     if asked.method._learns and not is_tracing():
         return _step_through(asked, lambda *_: nullcontext(_TracedEvaluator(asked, model)))
@@ -168,12 +184,12 @@ def _answer_in_jax(asked: Question) -> Result:
 
 @compiled
 def _run_again(model: TracedModel, x: Array) -> Array:
-    return lax.map(lambda point: model.program((), point, model.params)[0], x)
+    return lax.map(model.solve if model.solver else lambda point: model.program((), point, model.params)[0], x)
 
 
 def _recorded(names: Any, asked: Question, runs: Runs) -> Columns | None:
     """The outputs that all the runs have. NaN for one that the starting runs lack would pass for a failure."""
-    if names is None or asked.earlier_outputs is None:
+    if names is None or asked.earlier_outputs is None or asked.task.formula:
         return names and Columns(names, runs.outputs)
     shared = tuple(name for name in names if name in asked.earlier_outputs.names)
     return Columns(shared, Columns(names, runs.outputs).aligned(shared))

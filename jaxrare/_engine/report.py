@@ -34,9 +34,19 @@ def report(asked: Question, outcome: Outcome, runs: Runs, outputs: Any) -> Resul
         "_mode": goal.mode,
         "_arrays": problem._layout if any(problem._layout.shapes) else None,
     }
-    task = replace(asked.task._with_scales(runs), is_continuous=False, is_finite=False)  # as a saved result has it
-    arguments = task, asked.valid, outcome, runs, outputs and outputs.values
-    return _result(tuple(labels.items()), asked.level, *arguments)
+    # As a saved result has it.
+    task = replace(asked.task._with_scales(runs), is_continuous=False, is_finite=False, reads=None, formula=None)
+    arguments = (
+        task,
+        asked.valid,
+        outcome._replace(evidence=None),
+        runs._replace(responses=None),
+        outputs and outputs.values,
+    )
+    result = replace(_result(tuple(labels.items()), asked.level, *arguments), _evidence=outcome.evidence)
+    if asked.task.reads is None or runs.responses is None:
+        return result
+    return replace(result, _responses=runs.responses.values, _response_names=asked.task.formula.members)
 
 
 @compiled_with(static="labels")

@@ -8,15 +8,18 @@ import numpy as np
 from jax import Array
 
 from jaxrare._core.numerics import as_float, as_int, blank, epsilon, is_traced
+from jaxrare.inputs import InputMap
 from jaxrare.methods._base import Method
 from jaxrare.methods.loop._active_learning import MAX_CALLS
 from jaxrare.problem._layout import Layout
 from jaxrare.problem._outputs import SAY_WHICH, Columns, Reader
+from jaxrare.problem._problem import Problem
 from jaxrare.problem._result import Result
 from jaxrare.problem._runs import Runs
 from jaxrare.problem._task import Task, system_margins
 
 _SAME_POINT, _SAME_VALUE = 1e-3, 1e-5  # in standard space, and relative: wide enough for a round trip in float32
+_FARTHEST = 8.0  # in standard space. An input that only a formula sees is not kept further out
 _CAPACITY_STEP = 128  # runs. Rounding the capacity up lets starts of similar size share a compilation
 
 
@@ -90,16 +93,76 @@ def start_runs(
     x = as_float(as_points("start", x, layout, values[:, 0] if task.system else values))
     used = jnp.arange(len(values)) < counts[0]
     u = jnp.where(used[:, None], task.inputs.to_standard(x), 0)
-    if not is_traced(u) and not np.isfinite(u).all():
-        row = np.argwhere(~np.isfinite(u))[0, 0]
-        column = int(np.argmin(task.inputs._is_possible(x[row])))
-        raise ValueError(
-            f"start: row {row} has {x[row, column]} for {layout.label(column)}, which its distribution cannot give"
-        )
+    _require_possible(task.inputs, layout, x, u)
     runs = runs_of(task, u, jnp.where(used, (task._signs * values).T, jnp.nan).T, *counts)
     if not isinstance(start, Result) or not len(x):
         return runs, columns, None
     return _with_gradients_of(start._evidence, runs), columns, Witnesses.of(x, values, runs.y, *counts[:2])
+
+
+def solver_runs(start: Any, problem: Problem, task: Task) -> tuple[Runs, Columns, Witnesses | None]:
+    """`start_runs` for a Composite, of its model alone. What the formula makes of them is still to be filled in."""
+    layout, reads, whole = problem._solver._layout, task.reads, None
+    counts: tuple[Any, ...]
+    if isinstance(start, Result):
+        (x, y), counts = start.design, (start._size, start.calls, start.iterations)
+        if start._responses is not None:
+            y = Columns(start._response_names or (), start._responses[: len(x)]).as_returned()
+            whole = x if (start.names, x.shape[1]) == (problem._names, reads.whole.size) else None
+            x = x if start.names or x.shape[1] <= max(reads.columns) else x[:, np.array(reads.columns)]
+        elif x.shape[1] != layout.size:
+            raise ValueError(
+                "start holds no runs of this Composite's model: it must be the result of a kriging method on a "
+                "Composite, or of any method on that model alone. A journal serves every method"
+            )
+        x = dict(zip(start.names, x.T, strict=True)) if layout.names and start.names else x
+    elif isinstance(start, tuple | list) and len(start) == 2:
+        (x, y), counts = start, (count_rows(start[1]), 0, 0)
+        if not hasattr(x, "keys") and np.shape(x)[1:] == (reads.whole.size,) != (layout.size,):
+            raise ValueError(
+                "for a Composite, start takes the runs of its model: the inputs that it reads, and its outputs"
+            )
+    else:
+        raise TypeError("start must be a Result, or earlier runs as a pair (x, y)")
+    columns = Columns.of(y, count_rows(y))
+    x, used = as_float(as_points("start", x, layout, columns.values[:, 0])), jnp.arange(count_rows(y)) < counts[0]
+    v = jnp.where(used[:, None], reads.inputs.to_standard(x), 0)
+    u = jnp.where(reads.reaches(v)[:, None], reads.lift(v), jnp.nan)
+    if whole is not None:  # the runs keep their other inputs, where these laws can give them
+        own = reads.whole.to_standard(whole)
+        u = jnp.where(jnp.abs(own).max(axis=1, keepdims=True) < _FARTHEST, own, u)
+    _require_possible(reads.inputs, layout, x, u)
+    runs = runs_of(task, u, blank(len(u), *task._signs.shape), *counts)
+    if not isinstance(start, Result) or not len(x):
+        return runs, columns, None
+    witnesses = Witnesses.of(x, columns.values, jnp.nanmin(as_float(columns.values), axis=1), *counts[:2])
+    return (
+        runs,
+        columns,
+        witnesses._replace(slack=witnesses.slack + 100 * epsilon() * jnp.nanmax(abs(witnesses.values))),
+    )
+
+
+def _require_possible(inputs: InputMap, layout: Layout, x: Array, u: Array) -> None:
+    if not is_traced(u) and not np.isfinite(u).all():
+        row = np.argwhere(~np.isfinite(u))[0, 0]
+        column = int(np.argmin(inputs._is_possible(x[row])))
+        raise ValueError(
+            f"start: row {row} has {x[row, column]} for {layout.label(column)}, which its distribution cannot give"
+        )
+
+
+def slopes_of(start: Any, task: Task, runs: Runs) -> Array | None:
+    """The solver's gradients in an earlier study of a formula. They hold as long as its standard space is the same."""
+    evidence: Any = getattr(start, "_evidence", None)
+    kept = getattr(getattr(evidence, "_stacked", evidence), "_kept", None)
+    if kept is None or kept.responses.gradients is None:
+        return None
+    v, before = runs.u if task.reads is None else task.reads.project(runs.u), kept.formula.reads.project(evidence._u)
+    if v.shape != before[: len(v)].shape:
+        return None
+    is_same = jnp.all((jnp.abs(before[: len(v)] - v) < _SAME_POINT) | ~runs.used[:, None])
+    return jnp.where(is_same, kept.responses.gradients[: len(v)], jnp.nan)
 
 
 def _with_gradients_of(evidence: Any, runs: Runs) -> Runs:
@@ -124,7 +187,7 @@ def is_table(value: Any) -> bool:
 
 
 def count_rows(y: Any) -> int:
-    return np.size(y[next(iter(y.keys()))]) if is_table(y) and len(y.keys()) else (np.shape(y) or (1,))[0]
+    return (np.shape(y[next(iter(y.keys()))] if is_table(y) and len(y.keys()) else y) or (1,))[0]
 
 
 def runs_of(task: Task, u: Array, values: Array, *counts: Any) -> Runs:

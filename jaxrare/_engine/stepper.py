@@ -49,13 +49,14 @@ class Stepper:
     """A study in hand: ``runs`` are those told so far, and ``batch`` is what it waits for, or None at its end."""
 
     def __init__(self, evaluator: Evaluator) -> None:
-        self._evaluator, self._asked = evaluator, evaluator.asked
+        self._evaluator = evaluator
         self.batch: Batch | None = None
         self.begin()
 
     def begin(self) -> None:
-        asked = self._asked
-        self._steps = drivers.steps(asked.method, asked.key, asked.task, self._evaluator.starting_runs())
+        runs = self._evaluator.starting_runs()
+        self._asked = asked = self._evaluator.asked  # which has its formula by now, if the journal has a run
+        self._steps = drivers.steps(asked.method, asked.key, asked.task, runs)
         self._send(None)
 
     def step(self) -> None:

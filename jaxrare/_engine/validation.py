@@ -14,11 +14,14 @@ from jax import Array
 from jaxrare._core.compilation import compiled_with
 from jaxrare._core.numerics import MAX_INPUTS, as_float, as_int, is_single_precision, is_traced
 from jaxrare._core.shapes import Key
-from jaxrare._engine.start import Witnesses, no_runs, start_runs, with_room
+from jaxrare._engine.formula import AtTheMedian
+from jaxrare._engine.start import Witnesses, no_runs, slopes_of, solver_runs, start_runs, with_room
 from jaxrare.inputs import InputMap, input_map
 from jaxrare.inputs._build import map_of
+from jaxrare.inputs._reads import Reads
 from jaxrare.inputs._recognise import unwrapped
 from jaxrare.methods._base import Method
+from jaxrare.problem._composite import Composite
 from jaxrare.problem._event import Event, Limit, Name, checked_name, shown
 from jaxrare.problem._outputs import MAX_OUTPUTS, Columns, Reader
 from jaxrare.problem._problem import Problem, SciPyLaw, Simulator, StochasticProblem
@@ -43,9 +46,19 @@ class Question(NamedTuple):
     """False if a traced argument is invalid. A concrete one has raised."""
     goal: "Goal"
     earlier_outputs: Columns | None
-    """All those of the starting runs."""
+    """All those of the starting runs. For a Composite, its model's."""
     witnesses: Witnesses | None
     has_start: bool
+    earlier_slopes: Array | None = None
+    """The solver's gradients in the starting runs, if those are of a study of a formula."""
+
+    @property
+    def solver(self) -> "Question":
+        """As a Composite's model and its journal see it. Any other question is its own."""
+        if self.task.reads is None:
+            return self
+        goal = self.goal._replace(reader=AtTheMedian.of(self.problem, self.goal.reader, self.task.reads))
+        return self._replace(problem=self.problem._solver, task=self.task._of_solver, goal=goal)
 
 
 class Goal(NamedTuple):
@@ -65,7 +78,10 @@ def goal_of(question: str, level: Any, output: Any, tail: str) -> Goal:
     goal = _goal_of(question, level, output, tail)
     names = set(goal.reader.names if goal.reader else ())
     if (needed := max([len(names), *(name + 1 for name in names if isinstance(name, int))])) > MAX_OUTPUTS:
-        raise ValueError(f"a model may return at most {MAX_OUTPUTS} outputs, and this question needs {needed}")
+        raise ValueError(
+            f"a question may name only the first {MAX_OUTPUTS} outputs, and this one needs {needed}. "
+            "Reduce more with output=, such as jnp.max"
+        )
     return goal
 
 
@@ -102,11 +118,17 @@ def validate(
         require_room(method, question, sum(math.prod(shape) for law, shape in laws if _is_random(law)))
     inputs = map_of(problem)
     # A surrogate asks for no derivative, so a black box can share its compiled steps with JAX models.
-    traceable = method._learns or not isinstance(problem.model, Simulator)
+    traceable = method._learns or not isinstance(problem._solver.model, Simulator)
     task, valid = task_of(question, goal, problem.on_failure, traceable, inputs)
     if isinstance(problem, StochasticProblem):
         key, noise_key = jax.random.split(key)
         task = replace(task, noise=jax.random.bits(noise_key, (2,), jnp.uint32))
+    if isinstance(problem.model, Composite):
+        if (reads := Reads.of(inputs, problem._read_columns)) is None:
+            raise ValueError(
+                "the model of this Composite reads only constants. Run it once, and write the formula as the model"
+            )
+        task = replace(task, reads=reads)
     method._check(task)
     label = repr(method)
     method = method._bind(problem, task)
@@ -116,17 +138,37 @@ def validate(
             'jax.config.update("jax_enable_x64", True)',
             stacklevel=1,  # one place, so Python shows it once
         )
+    slopes = None
     if start is None:
         runs, earlier, witnesses = no_runs(task, method._log_rows(task)), None, None
     elif method._learns:
-        runs, earlier, witnesses = start_runs(start, problem._layout, task, goal.reader)
+        runs, earlier, witnesses = (
+            solver_runs(start, problem, task) if task.reads else start_runs(start, problem._layout, task, goal.reader)
+        )
+        slopes = slopes_of(start, task, runs)
         runs, valid = with_room(runs, method._most_calls(task)), valid & jnp.isfinite(runs.u).all()
     else:
         name = label.partition("(")[0]
         raise ValueError(f"{name} cannot use start=: only the kriging methods learn from earlier runs")
     return Question(
-        problem, method, label, key, goal.level, task, runs, valid, goal, earlier, witnesses, start is not None
+        problem, method, label, key, goal.level, task, runs, valid, goal, earlier, witnesses, start is not None, slopes
     )
+
+
+def with_members(problem: Problem, start: Any) -> Problem:
+    """If a simulator reduces many numbers, the same problem as a Composite of those. Earlier runs may lack them."""
+    model, solver = problem.model, problem._solver.model
+    is_known = start is None or getattr(start, "_responses", None) is not None
+    if isinstance(problem, StochasticProblem) or not (is_known and isinstance(solver, Simulator)):
+        return problem
+    if (taking := solver._taking()) is None:
+        return problem
+    box, take = taking
+    if not isinstance(model, Composite):
+        reads = problem._layout.names or range(problem._layout.size)
+        return problem.replace(model=Composite(box, reads, lambda y, _: take(y)))
+    formulas = (lambda y, x: model.formula(take(y), x)), (lambda y, x, params: model.formula(take(y), x, params))
+    return problem.replace(model=Composite(box, model.reads, formulas[model._formula_takes_params]))
 
 
 def _is_random(law: Any) -> bool:

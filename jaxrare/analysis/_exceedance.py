@@ -19,7 +19,7 @@ from jaxrare._engine.derivatives import change_of
 from jaxrare._engine.report import warn_if_unconverged
 from jaxrare._engine.start import runs_of
 from jaxrare._engine.validation import Goal, checked_level, goal_of, task_of
-from jaxrare.analysis._evidence import evidence_of, is_void
+from jaxrare.analysis._evidence import evidence_of, is_void, through_its_formula
 from jaxrare.methods._reuse import fitted, reread
 from jaxrare.methods.form._form import TangentPlane
 from jaxrare.methods.sampling._sample import WeightedRuns
@@ -145,7 +145,11 @@ def _seen_anew(result: Result, question: str, goal: Goal, has_model: bool) -> tu
     if sample and task.system and not has_model:  # as `change_of` wants it
         first = jnp.maximum(runs.size - len(sample.y), 0)
         sample = sample._replace(u=lax.dynamic_slice_in_dim(runs.modes, first, len(sample.y)))
-    return task, sample.with_outputs(runs.y, runs.size) if sample else runs
+    return (
+        (task, sample.with_outputs(runs.y, runs.size))
+        if sample
+        else through_its_formula(result, goal.reader, task, runs)
+    )
 
 
 @stepwise

@@ -33,6 +33,7 @@ from jaxrare.problem._result import Design, Result
 from jaxrare.problem._runs import Runs
 from jaxrare.problem._status import NEGLIGIBLE, Status, first_status
 from jaxrare.surrogate import Surrogate
+from jaxrare.surrogate._composed_surrogate import ComposedSurrogate
 from jaxrare.surrogate._system_surrogate import SystemSurrogate
 
 FEWEST_CALLS, MOST_CALLS = 4, 1000  # `pooled` needs 3 degrees of freedom, and the runs all join the surrogate
@@ -68,7 +69,7 @@ def verify(key: Key, result: Result, problem: Problem, calls: int = 20, *, outpu
     calls = require_count("calls", calls, FEWEST_CALLS, MOST_CALLS)
     _require_a_match(result, problem)
     refuse_a_statistic(result, "verify")
-    level, output = _question_of(result, output)
+    level, output = question_of(result, output)
     # A study that has been verified before must not get the same points again.
     forecast_key, points_key = split_at(light_key(checked_key(key)), result.calls, 2)
     forecast = _forecast(forecast_key, result, goal_of(result.question, level, output, problem.tail).reader)
@@ -101,7 +102,7 @@ def _require_a_match(result: Result, problem: Problem) -> None:
         raise ValueError("this problem is not that of the result: their inputs, tail or on_failure differ")
 
 
-def _question_of(result: Result, output: Any) -> tuple[Any, Any]:
+def question_of(result: Result, output: Any) -> tuple[Any, Any]:
     """The level and the output that the study was given."""
     if result._task.system is not None:
         return result._task.system.event, None
@@ -124,7 +125,7 @@ def _forecast(key: Key, result: Result, reader: Any) -> OnAPlane | OnASurrogate:
 def _some_runs(result: Result, reader: Any) -> Runs:
     """Runs to fit a surrogate to: half are the nearest to the limit state, and half are spread over the others."""
     task, (x, y) = result._task, result._design
-    values = task._signs * as_float(reader(Columns(result.outputs or (), y)) if reader else y)
+    values = task._signs * as_float(reader(Columns(result.outputs or (), y)) if reader and result.outputs else y)
     runs = runs_of(task, None, values, *[result._size] * 3)  # type: ignore[arg-type]
     gaps = jnp.abs(runs.y - (task.sign * result.estimate if task.is_quantile else task.level))
     count = jnp.minimum(most := min(_FITTED_PER_INPUT * task.dimension, _MOST_FITTED, len(y)), runs.size)
@@ -198,8 +199,18 @@ def _with_runs(result: Result, fresh: Result, u: Points) -> Result:
         y = extended(kept._y, jnp.where(jnp.isfinite(values), values, jnp.nan), axis=-1)
         if gradients is not None:
             gradients = extended(gradients, jnp.full((*values.shape, u.shape[1]), jnp.nan), axis=-2)
-        return replace(kept, _u=extended(kept._u, u, 0), _y=y, _size=kept._size + len(u), _gradients=gradients)
+        kept = replace(kept, _u=extended(kept._u, u, 0), _y=y, _size=kept._size + len(u), _gradients=gradients)
+        if isinstance(kept, ComposedSurrogate):
+            return kept._with_responses(extended, as_float(solved.aligned(kept._kept.formula.members)))
+        return kept
 
+    solved = Columns(fresh.outputs or (), fresh._design.y)
+    if fresh._responses is not None:
+        solved = Columns(fresh._response_names or (), fresh._responses)
+    if result._responses is not None:
+        result = replace(
+            result, _responses=extended(result._responses, as_float(solved.aligned(result._response_names or ())))
+        )
     counts = {name: getattr(result, name) + getattr(fresh, name) for name in ("calls", "failed_calls", "iterations")}
     details = result.details | {"verification_calls": fresh.calls}
     result, evidence, (x, y) = replace(result, **counts, details=details), result._evidence, fresh._design

@@ -51,6 +51,13 @@ class AtDesign(Module):
     def scales(self) -> Array:
         return self.modes.scales
 
+    @property
+    def err_together(self) -> bool:
+        return self.modes.err_together
+
+    def shared_errors(self, indices: Array, u: Array) -> tuple[Array, Array]:
+        return self.modes.shared_errors(indices, self.place(u))
+
     def marginal(self, index: Array, u: Array) -> Prediction:
         found = self.modes.marginal(index, self.place(u))
         if self.modes.any_failed is False:
@@ -112,7 +119,7 @@ class Fitted(NamedTuple):
         spreads, is_close = lax.map(measure, jnp.arange(len(overall)))
         modes = replace(whole.modes.modes, scales=jnp.fmax(spreads, _LEAST_SCALE * overall))
         y = member.system.fold_runs(modes.margins_of(values), self.failed_side)
-        u, gaps = whole.modes.place.back(self.runs.u)
+        u, gaps = whole.modes.place.back(self.runs.u, self.modes.read_axes)
         runs = self.runs._replace(u=u, y=jnp.where(self.runs.used, y, jnp.nan), modes=values.T, gradients=None)
         return replace(whole, modes=replace(whole.modes, modes=modes), predicts_runs=is_close.all()), runs, gaps
 

@@ -27,6 +27,7 @@ from jaxrare.design._influence import influence
 from jaxrare.inputs import InputMap
 from jaxrare.inputs._build import map_of
 from jaxrare.inputs._marginal import is_discrete
+from jaxrare.problem._composite import Composite
 from jaxrare.problem._problem import Conditional, Problem, Simulator, StochasticProblem
 
 HALF_WIDTH = 2.5
@@ -56,11 +57,11 @@ class Placing(Module):
     def physical(self, u: Array) -> Array:
         return jnp.hstack([self.inputs.to_physical(u), jnp.broadcast_to(self.values, (len(u), len(self.values)))])
 
-    def back(self, placed: Array) -> tuple[Array, Array]:
-        """Joint points in this design's standard space, and how far each is from all that this design can give."""
+    def back(self, placed: Array, axes: Any = slice(None)) -> tuple[Array, Array]:
+        """Joint points in this design's standard space, and how far each is in these axes from all that it can give."""
         u = self.inputs.to_standard(self.joint.to_physical(placed)[:, : self.inputs.size])
         u = jnp.clip(jnp.nan_to_num(u, nan=_FARTHEST), -_FARTHEST, _FARTHEST)
-        return u, jnp.abs(placed - self(u)).max(axis=1) / (2 * HALF_WIDTH)
+        return u, jnp.abs(placed - self(u))[:, axes].max(axis=1) / (2 * HALF_WIDTH)
 
 
 class Family(Module):
@@ -92,14 +93,19 @@ def family_of(problem_of: Callable[[Any], Problem], box: Box) -> tuple[Family, P
         return problem
 
     first = at(*centre)
-    if isinstance(first.model, Simulator):
+    if isinstance(first._solver.model, Simulator):
         require_plain_call()
     inputs_of, moved, checked_at = _inputs_over_designs(at, box, first, centre)
     model: Any
-    if isinstance(first.model, Simulator):
-        reaching, model = first.model._over_designs(checked_at, box)
+    solver = first._solver
+    if isinstance(solver.model, Simulator):
+        reaching, model = solver.model._over_designs(lambda *values: checked_at(*values)._solver, box)
     else:
-        reaching, model = _model_over_designs(at, box, first, centre)
+        reaching, model = _model_over_designs(lambda *values: at(*values)._solver, box, solver, centre)
+    if isinstance(first.model, Composite):
+        if checked_at is not at:
+            raise TypeError(_UNTRACEABLE)
+        reaching, model = _composite_over_designs(at, box, first, model, reaching)
     if not (reaching or any(moved) or is_traced(box)) and np.any(box.high > box.low):
         raise ValueError(
             "problem_of gives the same problem whatever its argument. Pass that on through params=, or through a "
@@ -148,7 +154,7 @@ def _inputs_over_designs(at: Callable[..., Problem], box: Box, first: Problem, c
     except Exception as error:
         if not _is_about_tracing(error):
             raise
-        if not isinstance(first.model, Simulator):
+        if not isinstance(first._solver.model, Simulator):
             raise TypeError(_UNTRACEABLE) from error
         still = [False] * (len(first._distributions) + 1)
         return Program.trace(lambda *_: map_of(first), *centre), still, _with_one_map(at, box, first)
@@ -206,6 +212,25 @@ def _model_over_designs(
     return reaching, model
 
 
+def _composite_over_designs(
+    at: Callable[..., Problem], box: Box, first: Problem, solver: Any, read: tuple[int, ...]
+) -> tuple[tuple[int, ...], Composite]:
+    """Every design variable is an input of the joint formula, which costs nothing. The solver reads its own alone."""
+    layout, every = first._layout, tuple(range(box.size))
+    keys = _names_of_variables(first, box) if layout.names else [layout.size + index for index in every]
+
+    def formula(y: Any, point: Any) -> Any:
+        x = {name: point[name] for name in layout.names} if layout.names else point[: layout.size]
+        problem = at(*(_within(point[key], box.low[index], box.high[index]) for index, key in enumerate(keys)))
+        return problem.model._apply(y, x, *[problem.params] * (problem.params is not None))
+
+    return every, Composite(solver, [*first.model.reads, *(keys[index] for index in read)], formula)
+
+
+def _names_of_variables(first: Problem, box: Box) -> list[Any]:
+    return [f"design.{name}" if name in (first._layout.names or ()) else name for name in box.labels]
+
+
 def _within(value: Array, low: Array, high: Array) -> Array:
     """Clip a value that rounding took past its bound, but keep its slope. One far outside is an earlier study's."""
     inside = jnp.clip(value, low, high)
@@ -236,7 +261,7 @@ def _joint_inputs(first: Problem, box: Box, moved: list[bool], ranges: Any, own:
     laws += [_spanning(*ends) for ends in own.values()]
     if layout.names is None:
         return laws
-    names = [f"design.{name}" if (name := box.labels[index]) in layout.names else name for index in own]
+    names = [_names_of_variables(first, box)[index] for index in own]
     return dict(zip((*layout.names, *names), laws, strict=True))
 
 

@@ -16,6 +16,7 @@ from jaxrare._core.settings import Settings
 from jaxrare._core.shapes import Count, Flag, Key, Pair, Points, Scalar
 from jaxrare.design._at_design import Fitted, Member
 from jaxrare.design._family import Family
+from jaxrare.inputs._reads import Reads
 from jaxrare.learning import Assessment, Candidates, Estimate, Iteration, LatinHypercube, Step, Target
 from jaxrare.learning._iteration import Keys
 from jaxrare.learning._parts import initial_points
@@ -78,12 +79,19 @@ class OverDesigns(Settings, Target):
         """The initial design gives the random inputs. Each of its points is run at another design, all over the box."""
         design, (inputs_key, box_key) = parts.initial_design, split_at(key, 0, 2)
         if design == LatinHypercube():
-            design = LatinHypercube(size=4 + (task.dimension // 4 if task.gradients else task.dimension))
+            count = task._of_solver.dimension
+            design = LatinHypercube(size=4 + (count // 4 if task.gradients else count))
         central = replace(
             task, question="quantile", inputs=_central(self.family), level=as_float(self.rarity), system=None
         )
-        u = initial_points(design, inputs_key, central)
+        u = initial_points(design, inputs_key, replace(central, reads=self._local_reads(task)))
         return _spread(self.family, task.inputs, latin_hypercube(box_key, len(u), self.family.box.size), as_float(u))
+
+    def _local_reads(self, task: Task) -> Reads | None:
+        if task.reads is None:
+            return None
+        inputs = _central(self.family)
+        return Reads.of(inputs, tuple(column for column in task.reads.columns if column < inputs.size))
 
     def finish(self, task: Task, parts: Parts, last: Estimate) -> Estimate:
         """The joint problem's own event means nothing. The rarity, which the inputs must reach, takes its place."""

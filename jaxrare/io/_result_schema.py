@@ -20,13 +20,16 @@ from jaxrare.methods.form._form import TangentPlane
 from jaxrare.methods.sampling._sample import WeightedRuns
 from jaxrare.problem._layout import Layout
 from jaxrare.problem._result import Design, Result
+from jaxrare.problem._runs import Responses
 from jaxrare.problem._status import Status
 from jaxrare.problem._system import System
 from jaxrare.problem._task import Task
 from jaxrare.surrogate import BayesianKriging, Kriging, Surrogate
 from jaxrare.surrogate._bayesian import Draws
+from jaxrare.surrogate._composed_surrogate import ComposedSurrogate, Kept
 from jaxrare.surrogate._gradient_kriging import GradientKriging, SubspaceKriging, with_gradients
 from jaxrare.surrogate._kriging import Fit
+from jaxrare.surrogate._members import Ranking
 from jaxrare.surrogate._system_surrogate import SystemSurrogate
 from jaxrare.surrogate._transform import InputTransform
 
@@ -62,7 +65,8 @@ _KRIGING = (
     "regimes",
 )
 _BAYESIAN = "draws", "chains", "warmup", "samples", "coordinates"
-_OPTIONAL = "surrogate/gradients", "task/noise", "sample/families"
+_OPTIONAL = "surrogate/gradients", "task/noise", "sample/families", "formula/gradients"
+_RANKING = {f"formula/{name}": name for name in Ranking._fields}
 
 _LARGEST_OTHER = 2**24  # numbers in an array that the runs give no shape for, so that no file exhausts the memory
 
@@ -83,6 +87,8 @@ def write(result: Result) -> tuple[dict[str, Any], Arrays]:
     header |= _out(_ABOUT_OUTPUTS, result)
     if result._of_tail is not result:
         header["tail_question"] = result._task.question
+    if result._responses is not None:
+        header["solver_outputs"], arrays["runs/solver"] = result._response_names, result._responses
     if layout := result._arrays:
         header["layout"] = {"names": layout.names, "shapes": layout.shapes}
     if system := result._task.system:
@@ -113,13 +119,24 @@ def _write_evidence(evidence: Any) -> tuple[dict[str, Any] | None, Arrays]:
         return {"kind": "plane"}, _out(_PLANE, evidence)
     evidence = evidence._stacked if isinstance(evidence, SystemSurrogate) else evidence
     settings: Any = evidence._settings if isinstance(evidence, Surrogate) else None
+    if isinstance(evidence, ComposedSurrogate):
+        kept = evidence._kept
+        plain = {name: getattr(evidence, name) for name in Surrogate.__dataclass_fields__} | {"_fit": kept.fits}
+        stated, arrays = _write_kriging(Surrogate(**plain), kept.formula.reads.inputs.dimension)
+        arrays |= _out(_RANKING, kept.ranking) | _out({"formula/gradients": "gradients"}, kept.responses)
+        return (stated | {"read_axes": kept.formula.reads.inputs.dimension}, arrays) if stated else (None, {})
+    return _write_kriging(evidence, evidence._u.shape[-1]) if settings else (None, {})
+
+
+def _write_kriging(evidence: Surrogate, dimension: int) -> tuple[dict[str, Any] | None, Arrays]:
+    settings = evidence._settings
     if type(settings) is BayesianKriging:
         chosen = {name: getattr(settings, name) for name in _BAYESIAN}
         return {"kind": "bayesian", "settings": chosen}, _out(_SURROGATE, evidence) | _out(_DRAWS, evidence._fit)
     if type(settings) in (Kriging, GradientKriging, SubspaceKriging) and isinstance(settings.kernel, str):
         fit, chosen = evidence._fit, {name: getattr(settings, name) for name in _KRIGING}
         arrays = _out(_FIT, fit) | _out(_TRANSFORMS, fit.transforms) | _out(_PROPOSAL, fit.proposal)
-        arrays["kriging/priors"] = settings._priors(evidence._u.shape[-1])
+        arrays["kriging/priors"] = settings._priors(dimension)
         exact = {"exact_slopes": True} if type(settings) is GradientKriging else {}
         return {"kind": "kriging", "settings": chosen} | exact, arrays | _out(_SURROGATE, evidence)
     return None, {}
@@ -144,6 +161,7 @@ def check(header: dict[str, Any], shapes: Mapping[str, tuple[int, ...]]) -> None
     wanted |= {"surrogate/u": (*x[:-1], axes), "surrogate/y": (*batch, *modes, x[-2])}
     wanted |= dict.fromkeys(_SYSTEM, batch + modes)
     wanted["surrogate/gradients"] = (*batch, *modes, x[-2], axes)
+    wanted["runs/solver"] = (*x[:-1], len(header.get("solver_outputs", ())))
     if "sample/u" in shapes:
         rows = min(shapes["sample/u"][-2], x[-2])
         wanted |= dict.fromkeys(_SAMPLE, (*batch, rows)) | {"sample/u": (*batch, rows, axes)}
@@ -171,6 +189,11 @@ def read(header: dict[str, Any], array: Reader, inputs: InputMap | None) -> Resu
     task = Task(header.get("tail_question", header["question"]), header["traceable"], inputs, **fields(_TASK))
     if "system" in header:
         task = replace(task, system=System(**_as_tuples(header["system"]), **fields(_SYSTEM)))
+    design = Design(**fields(_DESIGN))
+    responses = jnp.asarray(array("runs/solver")) if "solver_outputs" in header else None
+    evidence = header["evidence"] and _read_evidence(header["evidence"], fields, array, task, figures["_size"])
+    if evidence and "read_axes" in header["evidence"]:
+        evidence = _of_a_formula(evidence, fields, design.y if responses is None else responses)
     return Result(
         **{attribute: str(header[name]) for name, attribute in _LABELS.items()},  # type: ignore[arg-type]
         **figures,
@@ -179,11 +202,26 @@ def read(header: dict[str, Any], array: Reader, inputs: InputMap | None) -> Resu
         _arrays=Layout(**_as_tuples(header["layout"])) if "layout" in header else None,
         names=header["names"] and tuple(header["names"]),
         details=group("details/"),
-        _design=Design(**fields(_DESIGN)),
+        _design=design,
         _history=group("history/"),
         _task=task,
-        _evidence=header["evidence"] and _read_evidence(header["evidence"], fields, array, task, figures["_size"]),
+        _evidence=evidence,
+        _responses=responses,
+        _response_names=_as_tuples(header.get("solver_outputs")),
     )
+
+
+def _of_a_formula(evidence: Any, fields: Callable[..., Arrays], responses: Any) -> Any:
+    """The surrogate that was read holds the leaders' fits. The formula itself is still to be added."""
+    is_system = isinstance(evidence, SystemSurrogate)
+    read = evidence._stacked if is_system else evidence
+    signs, factors = (part if is_system else part[..., None] for part in (read._sign, read._calibration))
+    values = read._y.swapaxes(-1, -2) if is_system else read._y[..., None]
+    told = Responses(responses, **fields({"formula/gradients": "gradients"}))
+    kept = Kept(None, signs, read._fit, Ranking(**fields(_RANKING)), told, values, factors)  # type: ignore[arg-type]
+    modes = jnp.broadcast_to(jnp.arange(signs.shape[-1], dtype=jnp.int32), signs.shape).reshape(read._sign.shape)
+    own = vars(read) | {"_fit": modes, "_kept": kept}
+    return replace(evidence, _stacked=ComposedSurrogate(**own)) if is_system else ComposedSurrogate(**own)
 
 
 def _as_tuples(value: Any) -> Any:
@@ -207,12 +245,13 @@ def _read_surrogate(stated: dict[str, Any], fields: Callable[..., Arrays], array
     if stated["kind"] == "bayesian":
         return replace(surrogate, _settings=BayesianKriging(**stated["settings"]), _fit=Draws(**fields(_DRAWS)))
     settings = {"kriging": Kriging}[stated["kind"]](**stated["settings"])
+    dimension = stated.get("read_axes", surrogate._u.shape[-1])
     if surrogate._gradients is not None:
         exact = GradientKriging(**settings._values())
-        settings = exact if stated.get("exact_slopes") else with_gradients(settings, surrogate._u.shape[-1])
+        settings = exact if stated.get("exact_slopes") else with_gradients(settings, dimension)
     transforms, proposal = InputTransform(**fields(_TRANSFORMS)), InputTransform(**fields(_PROPOSAL))
     fit = Fit(transforms=transforms, proposal=proposal, **fields(_FIT))
     # The scores are those of the file's priors. Under other priors the same hyperparameters have other scores.
-    (mean, sd), (our_mean, our_sd) = array("kriging/priors"), settings._priors(surrogate._u.shape[-1])
+    (mean, sd), (our_mean, our_sd) = array("kriging/priors"), settings._priors(dimension)
     scores = np.asarray(fit.scores) * (sd / our_sd) + (mean - our_mean) / our_sd
     return replace(surrogate, _settings=settings, _fit=fit._replace(scores=jnp.asarray(scores, fit.scores.dtype)))

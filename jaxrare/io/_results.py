@@ -22,6 +22,7 @@ from jaxrare.design._optimum import Optimum
 from jaxrare.inputs._build import map_of
 from jaxrare.io import _result_schema as schema
 from jaxrare.io._journal import is_journal
+from jaxrare.io._result_formula import with_its_formula
 from jaxrare.io._result_version_1 import upgraded
 from jaxrare.problem._problem import Problem
 from jaxrare.problem._result import Result
@@ -56,12 +57,13 @@ def save(result: Result | Optimum | Fragility, path: str | os.PathLike[str]) -> 
         unfinished.unlink(missing_ok=True)
 
 
-def load(path: str | os.PathLike[str], *, problem: Problem | None = None) -> Any:
+def load(path: str | os.PathLike[str], *, problem: Problem | None = None, output: Any = None) -> Any:
     """Read what `save` wrote, in this release or an earlier one: a `Result`, an `Optimum` or a `Fragility`.
 
     Args:
-        problem: needed only to use the surrogate of a problem whose inputs are code, which a file
-            cannot hold: a `Conditional`, or a distribution mapped through its ``icdf``.
+        problem: needed only to use a surrogate that rests on code, which a file cannot hold: a `Conditional`, a
+            distribution mapped through its ``icdf``, or the formula of a `Composite`.
+        output: likewise, with ``problem``, the function by which the study took a maximum over members.
     """
     inputs = problem and map_of(problem)
     with open(path, "rb") as file:
@@ -70,7 +72,7 @@ def load(path: str | os.PathLike[str], *, problem: Problem | None = None) -> Any
             header = _header(archive)
             if header["version"] <= VERSION:
                 result, is_double = _read(header, archive, inputs)
-                viewed = schema.read_view(header, result)
+                schema.read_view(header, result)
         except (*_DAMAGE, OSError, NotImplementedError, RuntimeError) as error:  # the last three from zipfile
             raise ValueError(f"{path} is not a saved jaxrare result, or it is damaged") from error
     if header["version"] > VERSION:
@@ -83,7 +85,7 @@ def load(path: str | os.PathLike[str], *, problem: Problem | None = None) -> Any
         )
     if problem is not None and not _is_of(result, problem):
         raise ValueError(f"{path} is the result of another problem, with different inputs")
-    return viewed
+    return schema.read_view(header, with_its_formula(result, problem, output))
 
 
 def software() -> dict[str, str]:

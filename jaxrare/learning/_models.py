@@ -35,11 +35,7 @@ class Learnt(NamedTuple):
     """The calibration's."""
     inflation: Array
     due: Any = None
-    """For each mode of a system, the size of the design at which it is next refitted."""
-
-
-def model_of(task: Task, surrogate: Any, calibration: VarianceCalibration | None) -> "OneOutput":
-    return (OneOutput if task.system is None else EachMode)(surrogate, calibration)
+    """What is to be refitted: for each mode of a system, at which size of the design; for a formula, which members."""
 
 
 class OneOutput(Module):
@@ -90,7 +86,7 @@ class EachMode(OneOutput):
 
     def init(self, key: Key, task: Task, runs: Runs, rows: int) -> Learnt:
         one = super().init(key, task, runs, rows)
-        learnt = _repeated(one._replace(inputs=None, due=as_int(0)), len(task.system.outputs))
+        learnt = repeated(one._replace(inputs=None, due=as_int(0)), len(task.system.outputs))
         return learnt._replace(inputs=one.inputs, fit=_at_threshold(learnt.fit, task.levels))
 
     def update(self, key: Key, task: Task, last: Learnt, runs: Runs) -> tuple[Learnt, Belief]:
@@ -132,7 +128,7 @@ def _at_threshold(fit: Any, threshold: Array) -> Any:
 
 
 @compiled_with(static="count")
-def _repeated(tree: Any, count: int) -> Any:
+def repeated(tree: Any, count: int) -> Any:
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), tree)
 
 

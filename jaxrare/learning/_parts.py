@@ -85,6 +85,8 @@ class Acquisition:
 
 def initial_points(design: InitialDesign, key: Key, task: Task) -> Points:
     """It may give nested lists, and no points at all if the user brings the runs."""
+    if task.reads is not None:
+        return task.reads.lift(as_float(initial_points(design, key, task._of_solver)))
     points = design.points(key, task)
     points = as_float(points) if isinstance(points, list | tuple) else points
     if getattr(points, "shape", None) != (0, task.dimension):

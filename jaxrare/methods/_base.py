@@ -86,6 +86,11 @@ class Method(Stage):
         """Whether the log of runs holds the gradients that its batches ask for."""
         return False
 
+    @property
+    def _keeps_responses(self) -> bool:
+        """Whether the log holds what the model of a Composite gave, beside what its formula made of that."""
+        return self._learns
+
     def _check(self, task: Task) -> None:
         """Refuse a task, by its structure alone."""
         if task.question not in self._questions:

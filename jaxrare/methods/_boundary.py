@@ -154,10 +154,10 @@ def _band(key: Key, is_quantile: bool, level: Array, values: Array, log_weights:
 def _run_weights(belief: Belief, y: Array, u: Array, shares: Array, stretch: Array) -> Array | None:
     """The c for which c . dy is the surrogate's change summed over the points by share, if its outputs change by dy.
 
-    None for a user's surrogate, which need not be linear in its outputs.
+    None for a formula or a user's surrogate, which need not be linear in its outputs.
     """
     core: Any = layer(belief, Transformed)
-    if not hasattr(posterior := core.inner, "_mean_weights"):
+    if core is None or not hasattr(posterior := core.inner, "_mean_weights"):
         return None
     mask, weights = posterior.mask, posterior._mean_weights(core.features(u), as_float(shares))
     if (warp := belief.scale.warp).bend is None:

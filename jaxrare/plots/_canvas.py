@@ -5,6 +5,7 @@ from unicodedata import category
 
 import numpy as np
 
+from jaxrare.analysis._evidence import require_formula
 from jaxrare.problem._result import Result
 
 try:
@@ -23,6 +24,7 @@ def require_drawable(result: Result, *, needs_surrogate: bool = False) -> None:
     if np.ndim(result.status):
         raise ValueError("a plot takes one result; pick one from a batch with jax.tree.map(lambda a: a[0], results)")
     if needs_surrogate and result.surrogate is None:
+        require_formula(result, "this plot")
         raise ValueError(f"this plot needs a surrogate, and {result.method} has none")
 
 

@@ -48,6 +48,10 @@ class Layout:
         """The columns' names, or their positions as text."""
         return self.columns or tuple(map(str, range(self.size)))
 
+    def columns_of(self, keys: tuple[Any, ...]) -> tuple[int, ...]:
+        spans = dict(zip(self.keys, self.spans, strict=True))
+        return tuple(column for key in keys for column in range(spans[key].start, spans[key].stop))
+
     def label(self, column: int) -> str:
         return f"input {self.columns[column] if self.columns else int(column)!r}"
 

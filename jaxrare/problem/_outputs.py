@@ -3,6 +3,7 @@
 import contextlib
 import difflib
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -11,13 +12,15 @@ import numpy as np
 
 from jaxrare._core.numerics import is_traced
 from jaxrare.problem._event import Name
+from jaxrare.problem._layout import elements
 
-MAX_OUTPUTS = 100
+MAX_OUTPUTS = 100  # that an event may name, since each has a surrogate
+MAX_MEMBERS = 100_000  # numbers from one run, all of which are kept
 SAY_WHICH = "To say which outputs matter, ask for an event such as above(name, threshold), or give output="
 
 
 class Columns(NamedTuple):
-    """Outputs along the last axis. A vector's names are its indices."""
+    """Outputs along the last axis. A vector's names are its indices, and those of one in a dict are ``name[i]``."""
 
     names: tuple[Name, ...]
     values: Any
@@ -41,14 +44,18 @@ class Columns(NamedTuple):
         for name, column in columns.items():
             if not isinstance(name, str):
                 raise ValueError(f"the names of outputs must be strings, not {name!r}. Or return a vector")
-            if column.size != (1 if runs is None else runs):
-                raise ValueError(f"the output {name!r} must be one number for each run, not of shape {column.shape}")
-        parts = [column.reshape(lead) for column in columns.values()]
-        return cls(tuple(columns), xp.stack(parts, axis=-1) if parts else None)._checked()
+            if column.size != (1 if runs is None else runs) and (column.shape[:-1] != lead or not column.size):
+                raise ValueError(
+                    f"the output {name!r} must be one number for each run, or a vector, not of shape {column.shape}"
+                )
+        parts = [column.reshape(*lead, -1 if column.size else 1) for column in columns.values()]
+        widths = zip(columns, (part.shape[-1] for part in parts), strict=True)
+        names = tuple(label for name, width in widths for label in elements(name, (width,) * (width > 1)))
+        return cls(names, xp.concatenate(parts, axis=-1) if parts else None)._checked()
 
     def _checked(self) -> "Columns":
-        if not 1 <= len(self.names) <= MAX_OUTPUTS:
-            raise ValueError(f"a model may return from 1 to {MAX_OUTPUTS} outputs, not {len(self.names)}")
+        if not 1 <= len(self.names) <= MAX_MEMBERS:
+            raise ValueError(f"a model may return from 1 to {MAX_MEMBERS} outputs, not {len(self.names)}")
         return self
 
     @property
@@ -58,20 +65,46 @@ class Columns(NamedTuple):
     def as_returned(self) -> Any:
         return self.values if self.is_vector else {name: self.values[..., i] for i, name in enumerate(self.names)}
 
+    def as_argument(self) -> Any:
+        """As a user's function gets them: a vector, or a dict in which the members of a vector are one array again."""
+        if self.is_vector:
+            return self.values
+        return _Known({name: self.values[..., place] for name, place in _places(self.names).items()})
+
     def aligned(self, names: tuple[Name, ...]) -> Any:
         """The values under these names, and NaN for one that is missing."""
         xp: Any = jnp if is_traced(self.values) else np
         padded = xp.concatenate([self.values, xp.full((*self.values.shape[:-1], 1), np.nan)], axis=-1)
-        return padded[..., np.array([self.names.index(name) if name in self.names else -1 for name in names])]
+        places = {name: place for place, name in enumerate(self.names)}
+        return padded[..., np.array([places.get(name, -1) for name in names])]
 
     def unknown(self, name: Name) -> ValueError:
         if self.is_vector:
             return ValueError(
                 f"there is no output {name!r}: the outputs are a vector of {len(self.names)}, named from 0"
             )
-        close = difflib.get_close_matches(str(name), list(map(str, self.names)), 1)
+        if name in (whole := list(_places(self.names))):
+            return ValueError(
+                f"the output {name!r} must be one number, not a vector. Reduce it: output=lambda y: y[{name!r}].max()"
+            )
+        close = difflib.get_close_matches(str(name), list(map(str, whole)), 1)
         hint = f". Did you mean {close[0]!r}?" if close else ""
-        return ValueError(f"there is no output {name!r}: the outputs are {list(self.names)}{hint}")
+        return ValueError(f"there is no output {name!r}: the outputs are {whole}{hint}")
+
+
+@lru_cache(maxsize=16)
+def _places(names: tuple[Name, ...]) -> dict[Name, int | slice]:
+    """Where each output lies. The names k[0], k[1], ... in a row are those of one vector k."""
+    places: dict[Name, int | slice] = {}
+    start = 0
+    while start < len(names):
+        stem, end = str(names[start]).removesuffix("[0]"), start + 1
+        while stem != names[start] and names[end : end + 1] == (f"{stem}[{end - start}]",):
+            end += 1
+        is_vector = end > start + 1 and stem not in names
+        places |= {stem: slice(start, end)} if is_vector else {names[place]: place for place in range(start, end)}
+        start = end
+    return places
 
 
 def _real(xp: Any, label: str, value: Any) -> Any:
@@ -89,6 +122,9 @@ class _Known(dict[Name, Any]):
     """What a user's function of the outputs gets: a dict whose missing names get the same error as an event's."""
 
     def __missing__(self, name: Name) -> Any:
+        stem, _, index = str(name).removesuffix("]").rpartition("[")
+        if stem in self and index.isdigit() and np.ndim(self[stem]) and int(index) < len(self[stem]):
+            return self[stem][int(index)]
         raise Columns(tuple(self), None).unknown(name)
 
     def tree_flatten(self) -> tuple[list[Any], tuple[Name, ...]]:
@@ -119,8 +155,7 @@ class Reader(NamedTuple):
             return values if isinstance(self.wanted, tuple) else values[..., 0]
 
         def apply(row: Any) -> Any:
-            outputs = Columns(columns.names, row).as_returned()
-            value = self.wanted(_Known(outputs) if isinstance(outputs, Mapping) else outputs)  # type: ignore[operator]
+            value = self.wanted(Columns(columns.names, row).as_argument())  # type: ignore[operator]
             if isinstance(value, Mapping | tuple | list) or np.size(value) != 1:
                 raise ValueError(f"output= must give one number for each run, not {repr(value)[:80]}")
             return jnp.reshape(value, ()) if is_traced(value) else float(np.reshape(value, ()))

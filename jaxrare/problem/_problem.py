@@ -7,10 +7,11 @@ from typing import Any, Self, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.distributions import Distribution
+from numpyro.distributions import Distribution, Normal
 
 from jaxrare._core.numerics import is_traced
 from jaxrare._core.settings import require_choice
+from jaxrare.problem._composite import Composite
 from jaxrare.problem._layout import Layout, Shape
 
 
@@ -39,6 +40,10 @@ class Simulator:
     def _over_designs(self, problem_at: Callable[..., "Problem"], box: Any) -> tuple[tuple[int, ...], "Simulator"]:
         """The design variables that reach the model, and a simulator that takes them after its inputs."""
         raise NotImplementedError
+
+    def _taking(self) -> tuple["Simulator", Callable[[Any], Any]] | None:
+        """If it reduces many numbers to a maximum: a simulator that returns them, and that reduction in JAX."""
+        return None
 
 
 class Field:
@@ -109,8 +114,8 @@ class Problem:
     """A deterministic model of random inputs. An immutable pytree.
 
     Args:
-        model: maps one point to one number, or to a dict or a vector of up to 100: ``model(x)``, or
-            ``model(x, params)`` with ``params``.
+        model: maps one point to one number, or to a dict or a vector of them: ``model(x)``, or
+            ``model(x, params)`` with ``params``. It may be a `BlackBox` or a `Composite`.
         inputs: a dict (the model gets a dict) or a list (it gets one vector of all their values). An entry is a
             numpyro or frozen SciPy distribution of any shape, a constant, a `Conditional` or a
             `jaxrare.inputs.RandomField`.
@@ -148,6 +153,10 @@ class Problem:
         require_choice("tail", tail, "lower", "upper")
         require_choice("on_failure", on_failure, "exclude", "failure", "safe")
         layout, distributions = split_inputs(inputs)
+        if isinstance(model, Composite):
+            if isinstance(self, StochasticProblem):
+                raise TypeError("a StochasticProblem cannot take a Composite. Write the formula into its model")
+            model._keys(layout)
         pearson, _ = checked_dependence(correlation, copula)
         correlation = correlation if pearson is None else pearson
         self._fill((model, layout, tail, on_failure), (distributions, params, correlation, copula))
@@ -165,6 +174,22 @@ class Problem:
     def _names(self) -> tuple[str, ...] | None:
         """Of the columns of a point."""
         return self._layout.columns
+
+    @property
+    def _solver(self) -> "Problem":
+        """For a `Composite`, the problem of its model alone, which says what that is given. Its laws mean nothing."""
+        if not isinstance(model := self.model, Composite):
+            return self
+        shapes = dict(zip(self._layout.keys, self._layout.shapes, strict=True))
+        laws = {key: Normal().expand(shapes[key]) for key in model._keys(self._layout)}
+        params = self.params if model._model_takes_params else None
+        return Problem(model.model, laws if self._layout.names else list(laws.values()), params=params)
+
+    @property
+    def _read_columns(self) -> tuple[int, ...]:
+        """Those of a point that the model, or a Composite's, is given."""
+        is_composite = isinstance(self.model, Composite)
+        return self._layout.columns_of(self.model._keys(self._layout) if is_composite else self._layout.keys)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some of the constructor's arguments changed."""

@@ -89,6 +89,11 @@ class Result:
     _modes: dict[str, Array] = field(default_factory=dict)
     _arrays: Layout | None = field(metadata=STATIC, default=None)
     """The layout, if an input is an array."""
+    _responses: Any = None
+    """For a `Composite`, what its model gave in each run."""
+    _response_names: tuple[Name, ...] | None = field(metadata=STATIC, default=None)
+    _lacks_formula: bool = field(metadata=STATIC, default=False)
+    """Whether it was loaded without the formula that its surrogate needs."""
 
     @property
     def _layout(self) -> Layout:

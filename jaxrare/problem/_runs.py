@@ -1,8 +1,10 @@
 """The runs of a model: those asked for, and those made."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -31,6 +33,15 @@ class Batch(Module):
     ids: Array | None = None
 
 
+class Responses(NamedTuple):
+    """What a solver gave, where the question reads a formula of that."""
+
+    values: Array
+    """(runs, members)."""
+    gradients: Any = None
+    """(runs, members, read inputs), in the standard space of those."""
+
+
 class Runs(NamedTuple):
     """The log of runs, in buffers of fixed capacity.
 
@@ -47,6 +58,7 @@ class Runs(NamedTuple):
         gradients: for a method that learns from them, those of ``y`` in u, or for a system (capacity, modes, inputs).
             NaN where one is not known.
         ids: (capacity,), those that the runs had in their batches. None if they are their rows.
+        responses: for a `Composite` or a maximum over members, the solver's own outputs.
     """
 
     u: Array
@@ -59,6 +71,7 @@ class Runs(NamedTuple):
     outputs: Any = None
     gradients: Any = None
     ids: Any = None
+    responses: Any = None
 
     @classmethod
     def empty(cls, capacity: int, dimension: int) -> "Runs":
@@ -92,7 +105,8 @@ class Runs(NamedTuple):
 
     @compiled
     def append(self, batch: Batch, y: Array, modes: Any = None, outputs: Any = None, gradients: Any = None) -> "Runs":
-        """With a batch and its outputs."""
+        """With a batch and its outputs. Those of a formula come in a pair with the solver's `Responses`."""
+        outputs, responses = outputs if isinstance(outputs, tuple) else (outputs, None)
 
         def write(buffer: Array, rows: Array) -> Array:
             if batch.count is None:
@@ -102,8 +116,10 @@ class Runs(NamedTuple):
 
         count = as_int(len(y) if batch.count is None else batch.count)
         new = {"u": batch.u, "y": y, "modes": modes, "outputs": outputs, "gradients": gradients}
-        new["ids"] = None if self.ids is None else batch.ids
-        written = {name: write(getattr(self, name), rows) for name, rows in new.items() if rows is not None}
+        new |= {"ids": None if self.ids is None else batch.ids, "responses": responses}
+        written = {
+            name: jax.tree.map(write, getattr(self, name), rows) for name, rows in new.items() if rows is not None
+        }
         size, calls, iterations = self.size + count, self.calls + count, self.iterations + (count > 0)
         return self._replace(**written, size=size, calls=calls, iterations=iterations)
 
@@ -120,9 +136,10 @@ class Runs(NamedTuple):
             widths = [(0, max(rows - len(buffer), 0))] + [(0, 0)] * (buffer.ndim - 1)
             return jnp.asarray(xp.pad(xp.asarray(buffer)[:rows], widths, constant_values=fill))
 
-        fills = {"u": 0, "y": np.nan, "modes": np.nan, "outputs": np.nan, "gradients": np.nan, "ids": 0}
-        buffers = {name: buffer for name in fills if (buffer := getattr(self, name)) is not None}
-        return self._replace(**{name: resized(buffer, fills[name]) for name, buffer in buffers.items()})
+        fills = {"u": 0, "ids": 0} | dict.fromkeys(("y", "modes", "outputs", "gradients", "responses"), np.nan)
+        return self._replace(
+            **{name: jax.tree.map(partial(resized, fill=fill), getattr(self, name)) for name, fill in fills.items()}
+        )
 
     def _trimmed(self) -> "Runs":
         """What a surrogate needs. In a plain call it has a standard capacity, so that all budgets share programs."""

@@ -29,6 +29,8 @@ class Task(Module):
             system's margin, and ``level`` is 0.
         gradients: whether each run of a kriging method brings its gradient.
         is_continuous, is_finite: whether the model's code shows that its output has no jump, and no NaN.
+        reads: for a `Composite`, the inputs that its model reads.
+        formula: if the question reads a formula of outputs that are to be learnt, once their names are known.
     """
 
     question: str = eqx.field(static=True)
@@ -42,6 +44,8 @@ class Task(Module):
     gradients: bool = eqx.field(static=True, default=False)
     is_continuous: bool = eqx.field(static=True, default=False)
     is_finite: bool = eqx.field(static=True, default=False)
+    reads: Any = None
+    formula: Any = None
 
     @property
     def is_quantile(self) -> bool:
@@ -67,6 +71,11 @@ class Task(Module):
     @property
     def _signs(self) -> Array:
         return self.sign if self.system is None else self.system.signs
+
+    @property
+    def _of_solver(self) -> "Task":
+        """Over the inputs that the solver reads."""
+        return self if self.reads is None else replace(self, inputs=self.reads.inputs, reads=None, formula=None)
 
     def _with_scales(self, runs: Any) -> "Task":
         return self if self.system is None else replace(self, system=replace(self.system, scales=runs.scales))

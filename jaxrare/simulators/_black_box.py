@@ -118,10 +118,11 @@ class BlackBox(Simulator):
                 "gradients=True needs a model that gives them: BlackBox(fn, gradient=True), where fn returns "
                 "(value, gradient), or a Command with gradient="
             )
+        whole, asked = asked, asked.solver
         call = self._call(asked)
         shared[:] = shared or [journal_of(asked, self.journal, self._labels(asked))]  # no level repeats another's runs
         with shared[0] as journal:
-            simulation = _Simulation(asked, journal, call, self, progress)
+            simulation = _Simulation(whole, journal, call, self, progress)
             with simulation.provenance.checked() as changed:
                 if simulation.provenance.doubts_params:  # the runs that were repeated agree
                     journal.accept_params([simulation.params_at(run.point) for run in journal.runs.values()])
@@ -148,15 +149,15 @@ class _Simulation(Session):
     def __init__(self, asked: Question, journal: Journal, call: Call, box: BlackBox, progress: Progress) -> None:
         super().__init__(asked, journal)
         self._call, self._box, self._progress = call, box, progress
-        self.params_at = box._params_digests(asked)
-        self.provenance = Provenance(asked, journal, call.fn, self.repeat, self._has_other_params)
+        self.params_at = box._params_digests(self._solver)
+        self.provenance = Provenance(self._solver, journal, call.fn, self.repeat, self._has_other_params)
         self.errors: list[str] = []
         self._has_warned = self._has_complained = False
         self._first: Run | None = None
 
     def _has_other_params(self, run: Run) -> bool:
         """A run with no digest is covered by the journal's header, unless a design reaches the model in another way."""
-        if run.params is None and self.asked.problem.params is not None:
+        if run.params is None and self._solver.problem.params is not None:
             return False
         try:
             return run.params == "unreadable" or run.params != self.params_at(run.point)
@@ -166,7 +167,7 @@ class _Simulation(Session):
             ) from error
 
     def known_result(self) -> Result | None:
-        return self._box._known_result(self.asked, self._journal)
+        return None if self.asked.task.reads else self._box._known_result(self.asked, self._journal)
 
     def evaluate(self, batch: Batch, first: Count) -> tuple[Array, ...] | None:
         while points := self.missing(batch, first):
@@ -221,8 +222,8 @@ class _Simulation(Session):
         self._first, self._has_complained = self._first or run, True
         if complaint := run.complaint or other_names(run, self._first):
             raise ValueError(complaint)
-        if not answers(self.asked.goal, run):
-            read(self.asked.goal, [run])  # raises, with the cause
+        if not answers(self._solver.goal, run):
+            read(self._solver.goal, [run])  # raises, with the cause
         self._has_complained = False
 
     def repeat(self, points: list[Point]) -> list[Run]:
@@ -235,6 +236,6 @@ class _Simulation(Session):
     def _give_up_if_it_never_worked(self) -> None:
         if not self.errors:
             return
-        worked = [run for run in self._journal.successes() if answers(self.asked.goal, run)]
-        if not np.isfinite(read(self.asked.goal, worked)).any(axis=0).all():
+        worked = [run for run in self._journal.successes() if answers(self._solver.goal, run)]
+        if not np.isfinite(read(self._solver.goal, worked)).any(axis=0).all():
             raise SimulatorError(f"All of the first {len(self.errors)} runs failed. The first error:\n{self.errors[0]}")

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxrare._engine.formula import AtTheMedian
 from jaxrare._engine.start import MAX_CALLS
 from jaxrare._engine.validation import Question
 from jaxrare.io._journal import Journal, Point, Run
 from jaxrare.simulators._files import file_digest
 from jaxrare.simulators._fingerprint import fingerprint
+from jaxrare.simulators._formula import values_of
 from jaxrare.simulators._returned import answers, read
 
 _LATEST: deque[tuple[Any, list[Run]]] = deque(maxlen=32)
@@ -39,7 +41,11 @@ def require_own_start(
     known = {Point(run.x).key: run for run in [*own, *journal.successes()] if answers(asked.goal, run)}
     if missing := [point for point in dict.fromkeys(points) if point.key not in known]:
         known |= {run.point.key: run for run in repeat(missing)}
-    witnesses.agree_with(read(asked.goal, [known[point.key] for point in points]))
+    runs = [known[point.key] for point in points]
+    if isinstance(asked.goal.reader, AtTheMedian) and asked.earlier_outputs:  # a Composite's are its model's outputs
+        witnesses.agree_with(values_of(runs, asked.earlier_outputs.names))
+    else:
+        witnesses.agree_with(read(asked.goal, runs))
     return [*remembered.values(), *known.values()]
 
 

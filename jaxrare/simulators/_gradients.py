@@ -77,13 +77,18 @@ def read_gradients(asked: Question, runs: Sequence[Run | None], u: Points) -> Ar
     reader, task, columns = asked.goal.reader, asked.task, columns_of(runs)
     is_function = reader is not None and callable(reader.wanted)
     names = (columns.names if columns else (0,)) if is_function else reader.names if reader else (0,)
-    unknown = np.full(task.inputs.size, np.nan)
-    physical = np.array([[((run and run.gradient) or {}).get(name, unknown) for name in names] for run in runs])
-    gradients = np.asarray(_in_standard_space(task.inputs, u, as_float(physical)), float)
+    gradients = np.asarray(gradients_of(task.inputs, runs, names, u), float)
     if reader and is_function and columns:
         gradients = _through(reader, columns, gradients)[:, None]
     gradients = np.reshape(task._signs, (-1, 1)) * gradients
     return as_float(gradients[:, 0] if task.system is None else gradients)
+
+
+def gradients_of(inputs: InputMap, runs: Sequence[Run | None], names: Sequence[Any], u: Points) -> Array:
+    """Those of the named outputs in standard space, (runs, outputs, axes)."""
+    unknown = np.full(inputs.size, np.nan)
+    physical = np.array([[((run and run.gradient) or {}).get(name, unknown) for name in names] for run in runs])
+    return _in_standard_space(inputs, u, as_float(physical))
 
 
 @compiled

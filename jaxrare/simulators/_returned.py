@@ -74,7 +74,7 @@ def answers(goal: Goal, run: Run) -> bool:
 def columns_of(runs: Sequence[Run | None]) -> Columns | None:
     """A row for each run, of the outputs that all have. NaN for one that failed, and None if they all did."""
     numbers = [run.numbers if run and run.worked else {} for run in runs]
-    kinds = list(dict.fromkeys(tuple(row) for row in numbers if row)) or [()]
+    kinds = list({tuple(row): row for row in numbers if row}.values()) or [{}]
     if not (names := tuple(name for name in kinds[0] if all(name in kind for kind in kinds))):
         return None
     return Columns(names, np.array([[row.get(name, np.nan) for name in names] for row in numbers]))

@@ -6,6 +6,7 @@ whose runs are all in the journal is told at once, and the first that is not is 
 
 import os
 import warnings
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 from itertools import compress
@@ -13,9 +14,11 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
-from jaxrare._core.numerics import as_float, epsilon
+from jaxrare._core.numerics import as_float, blank, epsilon
 from jaxrare._core.shapes import Count
+from jaxrare._engine.formula import with_formula
 from jaxrare._engine.start import MAX_CALLS, with_earlier_runs
 from jaxrare._engine.stepper import Evaluator
 from jaxrare._engine.validation import Question
@@ -25,6 +28,7 @@ from jaxrare.methods._base import Batch, Runs
 from jaxrare.problem._outputs import Columns
 from jaxrare.problem._result import Result
 from jaxrare.simulators._files import text_digest
+from jaxrare.simulators._formula import through_formula, with_inherited
 from jaxrare.simulators._gradients import read_gradients
 from jaxrare.simulators._returned import answers, columns_of, read
 
@@ -35,6 +39,7 @@ _REACH = 15  # standard deviations, beyond which a run made for other distributi
 
 def journal_of(asked: Question, path: str | os.PathLike[str] | None, labels: tuple[str, ...] = ()) -> Journal:
     """A run is a fact about the model, so a journal knows nothing of the distributions."""
+    asked = asked.solver
     params = [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(asked.problem.params)]
     description = {
         "inputs": list(labels or asked.problem._layout.labels),
@@ -64,11 +69,15 @@ class Session(Evaluator):
     def __init__(self, asked: Question, journal: Journal) -> None:
         super().__init__(asked)
         self._journal, size = journal, int(asked.runs.size)
-        self._start = np.asarray(asked.task.inputs.to_physical(asked.runs.u))[:size] if size else None
+        self._solver, self._columns = asked.solver, list(asked.problem._read_columns)
+        self._start = self._given(asked.runs.u)[:size] if size else None
+        self._is_named = False
+        """Whether the names of the solver's outputs are known, and so any formula of them."""
         self._made: set[Any] = set()
         """The runs that this study made itself, which did not come from the journal."""
 
     def starting_runs(self) -> Runs:
+        self._learn_names(self._journal.runs.values())
         asked, self._inherited = self.asked, self._journal.inherited
         inherited = list(self._journal.runs.values())[: self._inherited] if asked.method._learns else []
         earlier = self._usable(inherited)
@@ -77,13 +86,30 @@ class Session(Evaluator):
         self._rows: dict[int, Run] = dict(enumerate(earlier, int(asked.runs.size)))
         if not earlier:
             return asked.runs
+        if asked.task.formula or asked.task.reads:
+            return with_inherited(asked, earlier)
         x, y = np.array([run.x for run in earlier]), read(self.asked.goal, earlier)
         u = asked.task.inputs.to_standard(x)
         gradients = read_gradients(asked, earlier, u) if asked.method._keeps_gradients else None
         return with_earlier_runs(asked.runs, asked.method, asked.task, u, y, gradients)
 
+    def _given(self, u: Array) -> np.ndarray:
+        """What the solver gets of these points."""
+        return np.asarray(self.asked.task.inputs.to_physical(u), float)[:, self._columns]
+
+    def _learn_names(self, runs: Iterable[Run | None]) -> bool:
+        """Whether the question has now got its formula, from the first run that shows the solver's outputs."""
+        if self._is_named or self._solver.goal.reader is None:
+            return False
+        fitting = (tuple(run.numbers) for run in runs if run and run.worked and answers(self._solver.goal, run))
+        earlier = self.asked.earlier_outputs
+        if (names := earlier.names if earlier else next(fitting, None)) is None:
+            return False
+        self._is_named, self.asked = True, with_formula(self.asked, names)
+        return self.asked.task.formula is not None
+
     def _usable(self, runs: list[Run]) -> list[Run]:
-        fitting = [run for run in runs if answers(self.asked.goal, run)]
+        fitting = [run for run in runs if answers(self._solver.goal, run)]
         if len(fitting) < len(runs):
             warnings.warn(
                 f"{len(runs) - len(fitting)} runs of {self._journal.path} lack an output that this question needs, "
@@ -93,7 +119,8 @@ class Session(Evaluator):
         distinct = list({Point(run.x).key: run for run in fitting if not self._is_in_start(run)}.values())
         if not distinct:
             return []
-        reached = within_reach(self.asked.task.inputs, np.array([run.x for run in distinct]))
+        x, inputs, reads = np.array([run.x for run in distinct]), self._solver.task.inputs, self.asked.task.reads
+        reached = within_reach(inputs, x) & (reads is None or np.asarray(reads.reaches(inputs.to_standard(x))))
         if not reached.all():
             self._warn_of_unused(f"{np.sum(~reached)} runs", "these inputs cannot give their values, or hardly ever")
         return list(compress(distinct, reached))
@@ -111,7 +138,7 @@ class Session(Evaluator):
     def _slack(self) -> np.ndarray:
         """A deck's rounding of a constant or a field does not come back from standard space."""
         assert self._start is not None
-        inputs = self.asked.task.inputs
+        inputs = self._solver.task.inputs
         has_axis = np.isin(np.arange(inputs.size), inputs._columns_of_axes())
         return np.where(has_axis, 1e-6 * self._start.std(axis=0), ROUNDING * spread_of(inputs))
 
@@ -134,12 +161,12 @@ class Session(Evaluator):
                 raise JournalError(f"{self._journal.path} has too many runs for a surrogate. Use a new journal")
             self._journal.inherit_all()
             return []
-        if missing and not first and self._has_strays(points) and self.asked.task.inputs._columns_of_axes().min() < 0:
+        if missing and not first and self._has_strays(points) and self._solver.task.inputs._columns_of_axes().min() < 0:
             self._warn_of_unused("Runs", "this method needs other points. Has the key or a field's terms changed?")
         return missing
 
     def _has(self, key: Any) -> bool:
-        return key in self._journal.runs and answers(self.asked.goal, self._journal.runs[key])
+        return key in self._journal.runs and answers(self._solver.goal, self._journal.runs[key])
 
     def _has_strays(self, batch: dict[Any, Point]) -> bool:
         runs = self._journal.runs
@@ -150,25 +177,32 @@ class Session(Evaluator):
         if self._inherited != self._journal.inherited:
             return None
         runs, offset = [self._journal.runs.get(point.key) for point in self._points(batch, first)], int(first)
+        if self._learn_names(runs):
+            return None
         for row, run in enumerate(runs, offset):
             if run:
                 self._told[run.point.key], self._rows[row] = run.y, run
         runs += [None] * (len(batch.u) - len(runs))
-        y = as_float(np.asarray(self.asked.task._signs) * read(self.asked.goal, runs))
-        if not batch.derivative:
-            return y, None
-        gradients = read_gradients(self.asked, runs, batch.u)
-        if not offset and np.isfinite(y).any() and not np.isfinite(gradients).any():
+        if self.asked.task.formula or self.asked.task.reads:
+            told = through_formula(self.asked, runs, batch)
+        else:
+            y = as_float(np.asarray(self.asked.task._signs) * read(self.asked.goal, runs))
+            told = (y, None, read_gradients(self.asked, runs, batch.u)) if batch.derivative else (y, None)
+        if batch.derivative and not offset and np.isfinite(told[0]).any() and not np.isfinite(told[2]).any():
             warnings.warn(
                 "No run of the first batch has a gradient with a finite number for each random input. A run without "
                 "one counts by its value alone",
                 stacklevel=1,
             )
-        return y, None, gradients
+        return told
 
     def all_outputs(self, runs: Runs) -> Columns | None:
         if (reader := self.asked.goal.reader) is None:
             return None
+        if formula := self.asked.task.formula:
+            return Columns(formula.names, runs.outputs)
+        if self.asked.task.reads:  # no run has worked
+            return Columns(names := reader.names or (0,), blank(len(runs.y), len(names)))
         made, earlier = columns_of([self._rows.get(row) for row in range(int(runs.size))]), self.asked.earlier_outputs
         parts = [part.names for part in (made, earlier) if part] or [()]
         names = tuple(name for name in parts[0] if name in parts[-1])  # NaN would pass for an output that failed
@@ -179,14 +213,14 @@ class Session(Evaluator):
 
     def _points(self, batch: Batch, first: Count) -> list[Point]:
         task, count = self.asked.task, None if batch.count is None else int(batch.count)
-        x = np.asarray(task.inputs.to_physical(batch.u), float)[:count].tolist()
+        x = self._given(batch.u)[:count].tolist()
         seeds = [None] * len(x) if task.noise is None else _seeds(task.noise, int(first), len(x))
         return [Point(tuple(row), seed) for row, seed in zip(x, seeds, strict=True)]
 
     def annotate(self, result: Result) -> Result:
         if given := {row: run.given for row, run in self._rows.items() if run.given}:
             x = np.array(result._design.x)
-            x[list(given)] = list(given.values())
+            x[np.ix_(list(given), self._columns)] = list(given.values())
             result = replace(result, _design=result._design._replace(x=as_float(x)))
         return result._with_journal_runs(len(self._told.keys() - self._made)) if self._journal.path else result
 

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -16,6 +16,7 @@ from jaxrare._engine.start import as_points, count_rows, is_table
 from jaxrare._engine.stepper import Stepper
 from jaxrare.io._journal import Point, Run
 from jaxrare.methods._base import Method
+from jaxrare.problem._composite import Composite
 from jaxrare.problem._event import Event
 from jaxrare.problem._problem import Inputs, Problem, Simulator, StochasticProblem
 from jaxrare.problem._result import Result
@@ -40,7 +41,8 @@ class Study:
     Give ``alpha`` for a quantile or ``threshold`` for a probability, which may be an `Event`. The other arguments
     are those of `Problem` and `quantile`. With a ``journal``, the same call in a new process goes on where
     the last one stopped. With ``stochastic``, each run must have a random seed of its own.
-    A list of levels is answered in turn.
+    A list of levels is answered in turn. With ``reads`` and ``formula``, as in a `Composite`, the points hold only
+    the inputs that are read, and what is told is the solver's own output.
     """
 
     _how_to_replace = "replace=True"
@@ -61,17 +63,23 @@ class Study:
         stochastic: bool = False,
         output: Any = None,
         copula: Any = None,
+        reads: Sequence[str | int] | None = None,
+        formula: Callable[..., Any] | None = None,
     ) -> None:
+        if (reads is None) != (formula is None):
+            raise ValueError("give both reads and formula, as for a Composite, or neither")
+        model = Simulator() if formula is None else Composite(Simulator(), reads, formula)
         if (alpha is None) == (threshold is None):
             raise ValueError("give either alpha, for a quantile, or threshold, for a probability")
         kind = StochasticProblem if stochastic else Problem
-        problem = kind(Simulator(), inputs, tail=tail, correlation=correlation, on_failure=on_failure, copula=copula)
+        problem = kind(model, inputs, tail=tail, correlation=correlation, on_failure=on_failure, copula=copula)
         question, level = ("quantile", alpha) if threshold is None else ("probability", threshold)
         self._levels = listed_levels(question, level)
         self._question = partial(validate_outside_jax, question, key, problem, method=method, output=output)
         self._asked = self._question(self._levels[0] if self._levels else level, start=start)
         self._start, self._earlier = start, list[Result]()
-        self._spread = spread_of(self._asked.task.inputs)
+        self._solver = self._asked.solver
+        self._spread = spread_of(self._solver.task.inputs)
         with journal_of(self._asked, journal) as self._journal:
             self._sessions = [Session(self._asked, self._journal)]  # a journal of another problem is refused now
         self._stepper: Stepper | None = None
@@ -85,7 +93,7 @@ class Study:
         points = list(self._open_runs().values())
         if not points:
             return None
-        return self._asked.problem._layout.argument(np.array([point.x for point in points]))
+        return self._solver.problem._layout.argument(np.array([point.x for point in points]))
 
     def tell(self, x: Any, y: Any, *, replace: bool = False, gradient: Any = None) -> None:
         """Record the outputs of any of the asked points, in any order. NaN is a failed run, and may be corrected later.
@@ -96,7 +104,7 @@ class Study:
         ``gradient`` has the form of ``x``, as from a batched `BlackBox`.
         """
         outputs = self._per_point(x, y)
-        points = np.asarray(as_points("tell", x, self._asked.problem._layout, np.zeros(len(outputs))), float)
+        points = np.asarray(as_points("tell", x, self._solver.problem._layout, np.zeros(len(outputs))), float)
         labels = [f"row {row}" for row in range(len(points))]
         self._record(labels, [None] * len(points), points, outputs, replace, gradient)
 
@@ -104,12 +112,12 @@ class Study:
         if isinstance(y, list | tuple) and any(hasattr(row, "keys") for row in y):
             return [per_run(math.nan if row is None else row, None)[0] for row in y]
         if is_table(y):
-            return per_run(y, count_rows(y), self._asked.goal.reader is not None)
+            return per_run(y, count_rows(y), self._solver.goal.reader is not None)
         if isinstance(y, tuple) and np.ndim(y) == 2:
             return per_run(y, count_rows(x) if is_table(x) else len(np.atleast_2d(x)))
         y = np.atleast_1d(np.asarray(y, float))
         is_one_point = count_rows(x) == 1 if is_table(x) else np.size(x) == len(self._spread)
-        return per_run(y, None if is_one_point and self._asked.goal.reader else len(y)) if y.size else []
+        return per_run(y, None if is_one_point and self._solver.goal.reader else len(y)) if y.size else []
 
     @property
     def done(self) -> bool:
@@ -172,7 +180,7 @@ class Study:
             told, new, first = dict(journal.runs), [], self._first
             is_told = np.array([point.key in told for point in journal.asked])
             given = [Run(Point(()), output) for output in y]
-            given = given and with_gradients(given, gradient, self._asked.problem._layout, True)
+            given = given and with_gradients(given, gradient, self._solver.problem._layout, True)
             for label, number, values, run in zip(labels, ids, x, given, strict=True):
                 position = _identify(label, number, asked, values, self._spread, is_told)
                 run = run._replace(point=journal.asked[position])
@@ -191,7 +199,7 @@ class Study:
         try:
             if complaint := first and other_names(run, first):
                 raise ValueError(complaint)
-            read(self._asked.goal, [run])
+            read(self._solver.goal, [run])
         except ValueError as error:
             raise ValueError(f"{label}: {error}. Nothing was recorded") from None
 

@@ -18,10 +18,10 @@ from jaxrare._core.numerics import COARSE, as_float, epsilon
 from jaxrare._core.shapes import Count, Covariance, Flag, Mask, Points, Scalar, Values
 from jaxrare.problem._system import System
 from jaxrare.surrogate._belief import Belief, Prediction, predicted
+from jaxrare.surrogate._composed import Composed
 from jaxrare.surrogate._noise import Noise
 from jaxrare.surrogate._posterior import padded
 from jaxrare.surrogate._scale import Scale
-from jaxrare.surrogate._transform import ScaledInputs
 from jaxrare.surrogate._wrappers import EDGE, with_inputs
 
 _FAR = 1e6  # the margin of a mode that is surely safe, or surely failed
@@ -37,16 +37,17 @@ def spread_of(mode: Belief, place: Any, dimension: int) -> Scalar:
 class KrigedModes(Module):
     """A `Belief` for each mode, stacked, with its margin scaled to about a distance in standard space."""
 
-    inputs: ScaledInputs
+    inputs: Any
+    """What the modes share: the `ScaledInputs`, or the `Shared` of a formula."""
     stacked: Belief
     levels: Array
     scales: Array
 
     @staticmethod
     @compiled_with(static="dimension")
-    def of(inputs: ScaledInputs, stacked: Belief, levels: Array, dimension: int) -> "KrigedModes":
+    def of(inputs: Any, stacked: Belief, levels: Array, dimension: int) -> "KrigedModes":
         def measure(mode: Belief, level: Array) -> tuple[Array, Array]:
-            spread = spread_of(with_inputs(mode, inputs), jnp.asarray, dimension)
+            spread = spread_of(_whole(mode, inputs), jnp.asarray, dimension)
             return mode.scale.level(level), jnp.where(spread > epsilon() ** 0.5, spread, 1)
 
         levels, scales = lax.map(lambda pair: measure(*pair), (stacked, levels))
@@ -57,7 +58,7 @@ class KrigedModes(Module):
         return _any(self.stacked.any_failed)
 
     def mode(self, index: Any) -> Belief:
-        return with_inputs(jax.tree.map(lambda leaf: leaf[index], self.stacked), self.inputs)
+        return _whole(jax.tree.map(lambda leaf: leaf[index], self.stacked), self.inputs)
 
     def marginal(self, index: Count, u: Points) -> Prediction:
         mean, sd, works = predicted(self.mode(index), u)
@@ -66,10 +67,29 @@ class KrigedModes(Module):
     def joint(self, index: Count, u: Points) -> tuple[Covariance, Values]:
         return jax.tree.map(lambda part: part / self.scales[index] ** 2, self.mode(index).joint(u))
 
+    @property
+    def read_axes(self) -> Any:
+        """Those in which runs differ for the solver."""
+        return np.array(self.inputs.formula.reads.axes) if isinstance(self.stacked, Composed) else slice(None)
+
+    @property
+    def err_together(self) -> bool:
+        """Whether there are several, which are formulas of the same outputs."""
+        return isinstance(self.stacked, Composed) and len(self.levels) > 1
+
+    def shared_errors(self, indices: Array, u: Points) -> tuple[Covariance, Values]:
+        """If so, and each point errs with the mode of its index: the correlations, and noise over the variance."""
+        stacked: Any = self.stacked
+        return self.inputs.errors(stacked.mode[indices], stacked.factor[indices], u)
+
     def margins_of(self, values: Array) -> Array:
         """Of outputs whose first axis is the modes."""
         warped = jax.vmap(Scale.forward)(self.stacked.scale, jnp.where(jnp.isfinite(values), values, jnp.nan))
         return (warped - self.levels[:, None]) / self.scales[:, None]
+
+
+def _whole(mode: Belief, shared: Any) -> Belief:
+    return mode.with_shared(shared) if isinstance(mode, Composed) else with_inputs(mode, shared)
 
 
 def _any(flags: Any) -> Any:
@@ -187,9 +207,12 @@ class SystemBelief(Belief):
         return self.joint(x)[0]
 
     def joint(self, x: Points) -> tuple[Covariance, Values]:
-        """Each point errs with its critical mode, and the modes err independently."""
+        """Each point errs with its critical mode. Modes that have a surrogate each err independently."""
         modes = padded(self, COARSE).each_mode(x, self.matters)
         critical, sd = self.critical(modes.mean / modes.sd), self._joined(modes).sd
+        if self.modes.err_together:
+            alike, noise = self.modes.shared_errors(critical, x)
+            return alike * jnp.outer(sd, sd), noise * sd**2
         factors = jnp.where(critical == jnp.arange(len(self.matters))[:, None], sd / modes.sd, 0)
         order = jnp.argsort(~factors.any(axis=1), stable=True)
 

@@ -15,6 +15,7 @@ from jaxrare.problem._runs import Runs
 from jaxrare.problem._system import System
 from jaxrare.problem._task import Task
 from jaxrare.surrogate._belief import Belief
+from jaxrare.surrogate._composed_surrogate import ComposedSurrogate
 from jaxrare.surrogate._conditioning import Needs, condition, data_of, without_idle_regimes
 from jaxrare.surrogate._surrogate import Surrogate
 from jaxrare.surrogate._system import KrigedModes, SystemBelief
@@ -41,7 +42,7 @@ class SystemSurrogate(Module):
         return {name: pair[0] for name, pair in found.items()}, {name: pair[1] for name, pair in found.items()}
 
     def covariance(self, x: Points) -> dict[Any, Covariance]:
-        """Each output's, by name. The outputs' errors are independent of each other."""
+        """Each output's, by name. It leaves out any covariance between outputs, as those of one formula have."""
         return {output: self[output].covariance(x) for output in self._outputs}
 
     def paths(self, key: Key, x: Points, count: int) -> dict[Any, Array]:
@@ -62,6 +63,10 @@ class SystemSurrogate(Module):
         return replace(self._stacked, **_row(own, index))
 
     def _view(self, task: Task | None = None) -> tuple[Runs, SystemBelief]:
+        if isinstance(self._stacked, ComposedSurrogate):
+            runs, shared, composed = self._stacked._stack(task)
+            modes = KrigedModes.of(shared, composed, self._system.levels, runs.u.shape[1])
+            return runs, SystemBelief.of(self._system, modes, self._failed_side)
         kept, inputs = self._stacked, scaled_inputs(self._stacked._inputs)
         runs = Runs(kept._u, kept._y[0], kept._size, kept._size, kept._size, modes=kept._y.T)
         runs = runs._replace(gradients=swapped(kept._gradients))._trimmed()

@@ -251,7 +251,7 @@ def ask(event, model=frame, **options):
         (lambda: ask(0.0, output=lambda y: y["stres"]), "no output 'stres'"),
         (lambda: ask(0.0), "say which outputs matter"),
         (lambda: ask(FAILS, lambda x: {"stress": x, "drift": x[0]}), "'stress' must be one number"),
-        (lambda: ask(above(0, 1), lambda x: jnp.tile(x, 51)), "from 1 to 100 outputs, not 102"),
+        (lambda: ask(above(0, 1), lambda x: jnp.tile(x, 50_001)), "from 1 to 100000 outputs, not 100002"),
         (lambda: ask(FAILS, method=jaxrare.SORM()), "SORM takes one failure mode"),
         (lambda: jaxrare.quantile(KEY, FRAME, FAILS), "A quantile takes alpha and output="),
         (lambda: at_least(4, *[FAILS] * 3), r"at_least\(4, ...\) of 3 events"),

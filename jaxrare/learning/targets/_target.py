@@ -106,6 +106,10 @@ class Target:
         """The initial design."""
         return initial_points(parts.initial_design, key, task)
 
+    def _local_reads(self, task: Task) -> Any:
+        """The inputs that a Composite's model reads, in the space of the local policies."""
+        return task.reads
+
     def init(self, task: Task, parts: Parts) -> Estimate:
         """The estimate before any run."""
         recorded = {name: blank() for name in ("cov", "error", *parts.stop.recorded, "inflation")}

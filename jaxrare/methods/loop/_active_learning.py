@@ -8,11 +8,13 @@ from jax import Array
 from jaxrare import learning
 from jaxrare._core.numerics import MAX_INPUTS
 from jaxrare._core.shapes import Key
-from jaxrare.learning._models import model_of
+from jaxrare.learning._models import EachMode, OneOutput
 from jaxrare.learning._step import Parts
+from jaxrare.learning._through_formula import ThroughFormula
 from jaxrare.learning.policies._failure_edge import FailureEdge
 from jaxrare.learning.policies._gradient_check import GradientTest
 from jaxrare.learning.policies._noise_test import NoiseTest
+from jaxrare.learning.policies._over_reads import OverReads
 from jaxrare.learning.policies._unforeseen import UnforeseenOutput
 from jaxrare.methods._base import Method, Outcome
 from jaxrare.methods.loop._ending import Rules
@@ -162,21 +164,26 @@ class ActiveLearning(Method):
         return Outcome(last.value, last.interval, status, last.details | details, surrogate, state.history, modes)
 
     def _loop(self, task: Task) -> Loop:
-        surrogate = with_gradients(self.surrogate, task.dimension) if self.gradients else self.surrogate
+        surrogate = with_gradients(self.surrogate, task._of_solver.dimension) if self.gradients else self.surrogate
+        target = self.target or learning.Target()
         # Those that amend the check come first. The gradients' test must be the first run of its batch.
         policies = (
             FailureEdge(),
             self.verification,
-            GradientTest() if self.gradients else None,
-            NoiseTest() if getattr(_custom.settings_of(surrogate), "noise", False) else None,
-            self.exploration,
+            OverReads.of(GradientTest() if self.gradients else None, task.formula and task.reads),
+            OverReads.of(
+                NoiseTest() if getattr(_custom.settings_of(surrogate), "noise", False) else None,
+                task.formula and task.reads,
+            ),
+            OverReads.of(self.exploration, task.formula and target._local_reads(task)),
             *self.policies,
             UnforeseenOutput.of(task),
         )
         present = tuple(policy for policy in policies if policy is not None)
         parts = Parts(self.initial_design, self.population, self.stop, self.acquisition, present, self.min_distance)
         rules = Rules(self.passes, self.run_on, self.max_calls)
-        return Loop(model_of(task, surrogate, self.calibration), self.target or learning.Target(), parts, rules)
+        model = ThroughFormula if task.formula else EachMode if task.system else OneOutput
+        return Loop(model(surrogate, self.calibration), target, parts, rules)
 
 
 def refuse_inputs(method: str, most: int, task: Task) -> None:

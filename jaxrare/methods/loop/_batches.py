@@ -11,12 +11,14 @@ from jaxrare._core.compilation import compiled, compiled_with
 from jaxrare._core.numerics import T, as_float, as_int, pad_rows
 from jaxrare._core.shapes import Count, Flag, Key, Mask, Points
 from jaxrare.inputs import InputMap
+from jaxrare.inputs._reads import Reads
 from jaxrare.learning._batch import far_enough
 from jaxrare.learning.policies._policy import Queue
 from jaxrare.learning.targets._target import Estimate, Verdict
 from jaxrare.methods.loop._discrete import is_distinct
 from jaxrare.problem._runs import Batch, Runs
 from jaxrare.problem._status import Status, first_status
+from jaxrare.problem._task import Task
 
 _PATIENCE = 20  # runs beyond a full batch, which the search gets before it may say that there is nothing to find
 
@@ -88,20 +90,37 @@ def first_batch(
     return Batch(pad_rows(as_float(design), rows), as_int(count)), status
 
 
-@compiled
-def without_repeats(queue: Queue, ledger: Ledger, stepped: InputMap | None, min_distance: float) -> Queue:
-    """Without the points that were asked for before. Where inputs are ``stepped``, many points are one run."""
-    kept = far_enough(queue.u, queue.wanted, ledger.u, ledger.size, min_distance)
-    return queue.keeping(kept if stepped is None else is_distinct(stepped, queue.u, kept, ledger.u, ledger.size))
+class Spacing(NamedTuple):
+    """What makes two points one run."""
+
+    min_distance: float
+    reads: Reads | None
+    """Only the inputs that the solver reads count."""
+    stepped: InputMap | None
+    """Those inputs, if they have steps."""
+
+    @classmethod
+    def of(cls, task: Task, min_distance: float) -> "Spacing":
+        inputs = task._of_solver.inputs
+        return cls(min_distance, task.reads, inputs if inputs._has_steps() else None)
 
 
 @compiled
-def filled(queue: Queue, chosen: Any, ledger: Ledger, stepped: Any, min_distance: float, max_calls: int) -> Queue:
+def without_repeats(queue: Queue, ledger: Ledger, spacing: Spacing) -> Queue:
+    """Without the points that were asked for before."""
+    min_distance, reads, stepped = spacing
+    new, old = (queue.u, ledger.u) if reads is None else map(reads.project, (queue.u, ledger.u))
+    kept = far_enough(new, queue.wanted, old, ledger.size, min_distance)
+    return queue.keeping(kept if stepped is None else is_distinct(stepped, new, kept, old, ledger.size))
+
+
+@compiled
+def filled(queue: Queue, chosen: Any, ledger: Ledger, spacing: Spacing, max_calls: int) -> Queue:
     """The queue's runs and then the acquisition's, as far as its batch and the budget go."""
     row = jnp.arange(len(queue.u))
     u = jnp.where(queue.wanted[:, None], queue.u, chosen.u[row - queue.count])
     queue = queue._replace(u=u, notes=jnp.where(queue.wanted[:, None], queue.notes, jnp.nan), count=chosen.count)
-    queue = without_repeats(queue, ledger, stepped, min_distance)
+    queue = without_repeats(queue, ledger, spacing)
     return queue._replace(count=as_int(jnp.clip(queue.count, 0, jnp.maximum(max_calls - ledger.calls, 0))))
 
 

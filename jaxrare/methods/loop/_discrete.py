@@ -1,5 +1,6 @@
 """What the loop's batches need where inputs are discrete, or otherwise have steps."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from jaxrare.inputs import InputMap
 from jaxrare.inputs._blocks import score_of
 from jaxrare.inputs._marginal import is_discrete, values_of
 from jaxrare.problem._runs import Batch, Runs
+from jaxrare.problem._task import Task
 
 _FEW = 16  # values. An input with more is taken to act smoothly, as a count or a size does
 
@@ -22,11 +24,16 @@ def spare_rows(inputs: InputMap) -> int:
     return _FEW * inputs._has_discrete()
 
 
-def with_each_value(inputs: InputMap, batch: Batch, runs: Runs, max_calls: int) -> Batch:
+def with_each_value(task: Task, batch: Batch, runs: Runs, max_calls: int) -> Batch:
     """The first batch, completed so that each value of an input with only a few is run.
 
     Such values may be labels in no order, and then no surrogate could guess one from its neighbours.
     """
+    inputs, reads = task._of_solver.inputs, task.reads
+    if reads is not None and inputs._has_steps():
+        own = replace(batch, u=reads.project(batch.u)), runs._replace(u=reads.project(runs.u))
+        batch = with_each_value(task._of_solver, *own, max_calls)
+        return replace(batch, u=reads.lift(batch.u))
     batch = _completed(inputs, batch, runs, max_calls) if inputs._has_discrete() else batch
     return _distinct(inputs, batch, runs) if inputs._has_steps() else batch
 

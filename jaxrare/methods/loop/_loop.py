@@ -49,12 +49,12 @@ class Loop:
         parts, max_calls, known = self.parts, self.rules.max_calls, runs._trimmed()
         design_key, key = batches.first_keys(key, runs.size)
         design = self.target.first_points(design_key, task, parts)
-        rows = max(len(design), parts.acquisition.largest_batch) + spare_rows(task.inputs)
+        rows = max(len(design), parts.acquisition.largest_batch) + spare_rows(task._of_solver.inputs)
         batch, status = batches.first_batch(
             design, rows, runs.size, runs.calls, max_calls, parts.population.is_blind(task)
         )
         width = 1 + max((policy.note_size(task) for policy in parts.policies), default=0)
-        ledger, batch = Ledger.of(runs, width, with_each_value(task.inputs, batch, known, max_calls))
+        ledger, batch = Ledger.of(runs, width, with_each_value(task, batch, known, max_calls))
         estimate = batches.strongly_typed(self.target.init(task, parts))
         history = batches.first_history(max_calls + 1, estimate)
         streak, learnt = Streak(as_int(0), jnp.asarray(np.False_)), self.model.init(key, task, known, rows)
@@ -68,19 +68,18 @@ class Loop:
         """Do an iteration's work on the runs that were told, and ask for the next batch or end."""
         runs, ledger, keys, rows = runs._trimmed(), state.ledger, Keys.of(state.key, runs.size), len(state.batch.u)
         learnt, belief = self.model.update(keys.fit, task, state.learnt, runs)
+        runs = runs._replace(responses=None) if runs.gradients is None else runs  # so that formulas share programs
         step = Step(task, runs, belief, self.parts, keys, *ledger.about(runs, rows))
         assessment = self.target.assess(step, state.estimate)
 
-        stepped, apart = task.inputs if task.inputs._has_steps() else None, self.parts.min_distance
-        queue = batches.without_repeats(assessment.queue, ledger, stepped, apart)
+        spacing = batches.Spacing.of(task, self.parts.min_distance)
+        queue = batches.without_repeats(assessment.queue, ledger, spacing)
         found = assessment._replace(queue=queue, select=None, belief=None, found=None)  # type: ignore[arg-type]
         now = standing(self.rules, runs, ledger, found, step.is_early, state.streak, state.steps)
         queue = branch(
             now.must_end,
             lambda: queue._replace(count=as_int(0)),
-            lambda: batches.filled(
-                queue, assessment.select(queue.required), ledger, stepped, apart, self.rules.max_calls
-            ),
+            lambda: batches.filled(queue, assessment.select(queue.required), ledger, spacing, self.rules.max_calls),
         )
         verdict = verdict_on(now, queue.count)
         estimate = batches.strongly_typed(self.target.estimate(step, state.estimate, assessment, verdict))

@@ -29,6 +29,10 @@ class GivenRuns(Method):
     def __repr__(self) -> str:
         return "fresh runs"
 
+    @property
+    def _keeps_responses(self) -> bool:
+        return True
+
     def _most_calls(self, task: Task) -> int:
         return len(self.u)
 

@@ -1,0 +1,66 @@
+"""The surrogate of a formula in a saved result. The file holds its fits, and the user's problem gives the formula."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrare._core.numerics import take
+from jaxrare._engine.formula import formula_of, maximum_of
+from jaxrare._engine.validation import goal_of, with_members
+from jaxrare.analysis._verify import question_of
+from jaxrare.inputs._build import map_of
+from jaxrare.inputs._reads import Reads
+from jaxrare.problem._composite import Composite
+from jaxrare.problem._problem import Problem
+from jaxrare.problem._result import Result
+from jaxrare.problem._runs import Responses
+from jaxrare.surrogate._composed_surrogate import ComposedSurrogate
+from jaxrare.surrogate._formula import Formula
+from jaxrare.surrogate._system_surrogate import SystemSurrogate
+
+_SAME = 1e-4  # of the values' range: wide enough for a file that is read in float32
+
+
+def with_its_formula(result: Result, problem: Problem | None, output: Any) -> Result:
+    """A result as it was read, with the formula in its surrogate, or with no surrogate if no problem gives one."""
+    evidence = result._evidence
+    surrogate = evidence._stacked if isinstance(evidence, SystemSurrogate) else evidence
+    is_function = result._subject == "output(y)"
+    if output is not None and (problem is None or not is_function):
+        raise ValueError("load takes output= only with problem=, for a study that was given a function as its output")
+    if not isinstance(surrogate, ComposedSurrogate):
+        return result
+    if problem is None or (is_function and output is None):
+        return replace(result, _evidence=None, _lacks_formula=True)
+    batch = np.shape(result.status)
+    formula = _formula(take(result, (0,) * len(batch)), with_members(problem, result), output)
+    for index in np.ndindex(batch):
+        _require_its_values(formula, take(surrogate, index))
+    formula = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*batch, *jnp.shape(leaf))), formula)
+    surrogate = replace(surrogate, _kept=surrogate._kept._replace(formula=formula))
+    return replace(result, _evidence=replace(evidence, _stacked=surrogate) if result._task.system else surrogate)
+
+
+def _formula(result: Result, problem: Problem, output: Any) -> Formula:
+    level, output = question_of(result, output)
+    reader, inputs = goal_of(result._task.question, level, output, problem.tail).reader, map_of(problem)
+    found = None
+    if result._response_names is None:
+        found = maximum_of(problem, reader, inputs, result.outputs or ())
+    elif isinstance(problem.model, Composite) and (reads := Reads.of(inputs, problem._read_columns)):
+        found = formula_of(problem, reader, reads, result._response_names)
+    if found is None:
+        raise ValueError("this result is that of a formula of a model's outputs, and the problem and output= give none")
+    return found
+
+
+def _require_its_values(formula: Formula, surrogate: ComposedSurrogate) -> None:
+    kept, size = surrogate._kept, int(surrogate._size)
+    values = formula.of_runs(kept.signs, surrogate._u[:size], Responses(kept.responses.values[:size]))[0]
+    now, before = np.asarray(values).reshape(size, -1), np.asarray(kept.values)[:size]
+    size_of = np.max(np.abs(before), axis=0, where=np.isfinite(before), initial=0)
+    if np.any(np.isfinite(before) & ~(np.abs(now - before) <= _SAME * size_of)):
+        raise ValueError("this result is that of another formula. To ask a new one with its runs, give it as start=")
