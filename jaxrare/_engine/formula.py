@@ -25,6 +25,7 @@ from jaxrare.problem._event import Name
 from jaxrare.problem._outputs import Columns, Reader
 from jaxrare.problem._problem import Problem
 from jaxrare.problem._runs import Responses, Runs
+from jaxrare.problem._takes import Takes
 from jaxrare.surrogate._formula import Formula
 
 if TYPE_CHECKING:
@@ -35,15 +36,19 @@ _TESTS_FOR_NAN = {"ne", "is_finite"}  # such a function has its own way with a m
 _MOST_SLOPES = 2**16  # members times inputs, in a run's gradients. The log holds them for every run
 
 
-def formula_of(problem: Problem, reader: Reader | None, reads: Reads, members: tuple[Name, ...]) -> Formula:
+def formula_of(
+    problem: Problem, reader: Reader | None, reads: Reads, members: tuple[Name, ...], takes: Takes | None = None
+) -> Formula:
     """That of a Composite, or else the reader itself."""
     names: list[Any] = [members]
 
     def call(y: Array, x: Array) -> tuple[Array, Array | None]:
+        solved = takes.reduced(y) if takes else Columns(members, y)
         if not isinstance(problem.model, Composite):
-            return as_float(reader(Columns(members, y))), y  # type: ignore[misc]
+            names[0] = solved.names if reader else None
+            return (as_float(reader(solved)), solved.values) if reader else (solved.values.reshape(()), None)
         params = [problem.params] * (problem.params is not None)
-        output = problem.model._of_columns(Columns(members, y), problem._layout.argument(x), *params)
+        output = problem.model._of_columns(solved, problem._layout.argument(x), *params)
         value, outputs, names[0] = read_from(output, reader, "formula")
         return value, outputs
 
@@ -56,14 +61,19 @@ def formula_of(problem: Problem, reader: Reader | None, reads: Reads, members: t
     return Formula(reads, program, members, names[0])
 
 
-def maximum_of(problem: Problem, reader: Reader | None, inputs: Any, members: tuple[Name, ...]) -> Formula | None:
-    """The function that was given as ``output``, if JAX can trace it and it takes a maximum or a minimum."""
-    if reader is None or not callable(reader.wanted) or len(members) < 2:
+def maximum_of(
+    problem: Problem, reader: Reader | None, inputs: Any, members: tuple[Name, ...], takes: Takes | None = None
+) -> Formula | None:
+    """The reader, if JAX can trace it, and it or the solver takes a maximum or a minimum."""
+    function = reader.wanted if reader and callable(reader.wanted) else None
+    if not (takes or function) or len(members) < 2:
         return None
     reads: Any = Reads.of(inputs, tuple(range(inputs.size)))
-    for attempt in reader, Reader(_with_numpy_as_jax(reader.wanted)):
+    if function is None:
+        return formula_of(problem, reader, reads, members, takes)
+    for attempt in reader, Reader(_with_numpy_as_jax(function)):
         try:
-            formula = formula_of(problem, attempt, reads, members)
+            formula = formula_of(problem, attempt, reads, members, takes)
         except Exception:  # a black box's may be any Python. It is then run on numbers, and any fault shows there
             continue
         steps = set(steps_of(formula.program.code.jaxpr, [True, False]))
@@ -76,14 +86,17 @@ def with_formula(asked: "Question", members: tuple[Name, ...]) -> "Question":
     task, method, reader = asked.task, asked.method, asked.goal.reader
     formula: Formula | None = None
     if task.reads is not None:
-        formula = formula_of(asked.problem, reader, task.reads, members)
+        formula = formula_of(asked.problem, reader, task.reads, members, asked.takes)
+    elif asked.takes:
+        formula = maximum_of(asked.problem, reader, task.inputs, members, asked.takes)
     elif isinstance(method, ActiveLearning) and not (method.gradients and len(members) * task.dimension > _MOST_SLOPES):
         is_complete = asked.earlier_outputs is None or set(members) <= set(asked.earlier_outputs.names)
         formula = maximum_of(asked.problem, reader, task.inputs, members) if is_complete else None
     if formula is None:
-        return asked
+        return asked._replace(takes=None)
     asked, runs = asked._replace(task=replace(task, formula=formula)), asked.runs
     earlier = asked.earlier_outputs.aligned(members) if asked.earlier_outputs else np.zeros((0, len(members)))
+    earlier = asked.earlier_members[1] if asked.takes and asked.earlier_members else earlier
     slopes: Any = None
     if method._keeps_gradients:
         slopes, kept = np.full((*earlier.shape, formula.reads.inputs.dimension), np.nan), asked.earlier_slopes

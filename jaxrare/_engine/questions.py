@@ -20,7 +20,7 @@ from jaxrare._engine.model import TracedModel
 from jaxrare._engine.progress import Progress
 from jaxrare._engine.report import report, warn_if_unconverged
 from jaxrare._engine.stepper import Evaluator, Stepper
-from jaxrare._engine.validation import Question, validate, with_members
+from jaxrare._engine.validation import Question, validate
 from jaxrare.methods._base import Batch, Method
 from jaxrare.methods.loop._active_kriging import ActiveKriging
 from jaxrare.methods.sampling._stochastic_is import StochasticIS
@@ -126,16 +126,18 @@ def answer_each(
 ) -> Result:
     """One level or a list of them. ``respond`` takes the place of `answer`."""
     levels, results = listed_levels(question, level), list[Result]()
-    problem = with_members(problem, start) if isinstance(problem, Problem) else problem
     model = problem._solver.model if isinstance(problem, Problem) else None
     evaluators = model._evaluators() if isinstance(model, Simulator) else None
     checked = validate_outside_jax if evaluators else _validate
-    for one in levels or [level]:
-        asked = checked(question, key, problem, one, method, start, output)
+    first_start = start
+    while len(results) < len(levels or [level]):
+        asked = checked(question, key, problem, (levels or [level])[len(results)], method, start, output)
         asked = asked._replace(witnesses=None) if results else asked  # its start is this study's own, or checked
         results.append((respond or answer)(asked, evaluators))
         warn_if_unconverged(results[-1].question, results[-1].status, stacklevel, result=results[-1])
         start = next_start(asked.method, start, results)
+        if results[-1]._takes != results[0]._takes:  # the count of members has changed, so all levels do without them
+            results, start = [], first_start
     return stacked(results) if levels else results[0]
 
 

@@ -32,6 +32,7 @@ def report(asked: Question, outcome: Outcome, runs: Runs, outputs: Any) -> Resul
         "outputs": outputs and outputs.names,
         "_subject": goal.subject,
         "_mode": goal.mode,
+        "_reads": problem.model.reads if asked.task.reads else None,
         "_arrays": problem._layout if any(problem._layout.shapes) else None,
     }
     # As a saved result has it.
@@ -44,9 +45,11 @@ def report(asked: Question, outcome: Outcome, runs: Runs, outputs: Any) -> Resul
         outputs and outputs.values,
     )
     result = replace(_result(tuple(labels.items()), asked.level, *arguments), _evidence=outcome.evidence)
-    if asked.task.reads is None or runs.responses is None:
+    if not (asked.task.reads or asked.takes) or runs.responses is None:
         return result
-    return replace(result, _responses=runs.responses.values, _response_names=asked.task.formula.members)
+    return replace(
+        result, _responses=runs.responses.values, _response_names=asked.task.formula.members, _takes=asked.takes
+    )
 
 
 @compiled_with(static="labels")

@@ -107,7 +107,7 @@ def solver_runs(start: Any, problem: Problem, task: Task) -> tuple[Runs, Columns
     if isinstance(start, Result):
         (x, y), counts = start.design, (start._size, start.calls, start.iterations)
         if start._responses is not None:
-            y = Columns(start._response_names or (), start._responses[: len(x)]).as_returned()
+            y = Columns(start._solved.names, start._solved.values[: len(x)]).as_returned()
             whole = x if (start.names, x.shape[1]) == (problem._names, reads.whole.size) else None
             x = x if start.names or x.shape[1] <= max(reads.columns) else x[:, np.array(reads.columns)]
         elif x.shape[1] != layout.size:

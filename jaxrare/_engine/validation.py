@@ -27,6 +27,7 @@ from jaxrare.problem._outputs import MAX_OUTPUTS, Columns, Reader
 from jaxrare.problem._problem import Problem, SciPyLaw, Simulator, StochasticProblem
 from jaxrare.problem._runs import Runs
 from jaxrare.problem._system import System
+from jaxrare.problem._takes import Takes
 from jaxrare.problem._task import Task
 
 _FAILED_SIDES = {"failure": -1, "exclude": 0, "safe": 1}
@@ -51,6 +52,10 @@ class Question(NamedTuple):
     has_start: bool
     earlier_slopes: Array | None = None
     """The solver's gradients in the starting runs, if those are of a study of a formula."""
+    earlier_members: tuple[Takes, Array] | None = None
+    """Those behind the solver's outputs in the starting runs, if that study learnt them."""
+    takes: Takes | None = None
+    """How the members that this study learns give the solver's outputs."""
 
     @property
     def solver(self) -> "Question":
@@ -150,25 +155,9 @@ def validate(
     else:
         name = label.partition("(")[0]
         raise ValueError(f"{name} cannot use start=: only the kriging methods learn from earlier runs")
-    return Question(
-        problem, method, label, key, goal.level, task, runs, valid, goal, earlier, witnesses, start is not None, slopes
-    )
-
-
-def with_members(problem: Problem, start: Any) -> Problem:
-    """If a simulator reduces many numbers, the same problem as a Composite of those. Earlier runs may lack them."""
-    model, solver = problem.model, problem._solver.model
-    is_known = start is None or getattr(start, "_responses", None) is not None
-    if isinstance(problem, StochasticProblem) or not (is_known and isinstance(solver, Simulator)):
-        return problem
-    if (taking := solver._taking()) is None:
-        return problem
-    box, take = taking
-    if not isinstance(model, Composite):
-        reads = problem._layout.names or range(problem._layout.size)
-        return problem.replace(model=Composite(box, reads, lambda y, _: take(y)))
-    formulas = (lambda y, x: model.formula(take(y), x)), (lambda y, x, params: model.formula(take(y), x, params))
-    return problem.replace(model=Composite(box, model.reads, formulas[model._formula_takes_params]))
+    members = (start._takes, start._responses[: len(start.design.x)]) if getattr(start, "_takes", None) else None
+    brought = earlier, witnesses, start is not None, slopes, members
+    return Question(problem, method, label, key, goal.level, task, runs, valid, goal, *brought)
 
 
 def _is_random(law: Any) -> bool:

@@ -1,5 +1,6 @@
 """What was asked: the question, and the inputs' distributions."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 from xml.etree.ElementTree import Element
@@ -12,6 +13,7 @@ from jaxrare.inputs._blocks import Constants, Dependent, Expansion
 from jaxrare.inputs._marginal import has_steps, layers, members
 from jaxrare.inputs._moments import moments
 from jaxrare.inputs._nataf import coefficients_by_axis
+from jaxrare.io._formula import NAME
 from jaxrare.plots._canvas import axis_names, input_names, whole_names
 from jaxrare.problem._result import Result
 
@@ -45,7 +47,21 @@ def question(result: Result) -> Iterator[Element]:
 
 
 def method_and_failures(result: Result) -> Element:
-    return table((), [("method", result.method), ("a run that fails", _FAILED_RUN.get(result.on_failure, "unknown"))])
+    failures = "a run that fails", _FAILED_RUN.get(result.on_failure, "unknown")
+    return table((), [*_model(result), ("method", result.method), failures])
+
+
+def _model(result: Result) -> Iterator[tuple[str, str]]:
+    """What the solver was given, and what was made of the numbers that it gave."""
+    if result._reads is not None:
+        yield "the model reads", ", ".join(key if result.names else input_names(result)[key] for key in result._reads)
+        texts = [text for _, text in result._formulas or () if not re.fullmatch(NAME, text)]
+        code = "is code, which a result does not hold, so it should be checked beside this page"
+        yield from (("formula, applied exactly", text) for text in texts)
+        yield from [("its formula", code)] * (result._formulas is None)
+    for name, kind, count in zip(*result._takes or (), strict=True):
+        if count > 1:
+            yield "the output" if name == 0 else name, f"is the {kind} of {count} numbers, which the study learnt"
 
 
 def inputs(result: Result) -> Iterator[Element]:

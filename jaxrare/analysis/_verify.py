@@ -206,7 +206,14 @@ def _with_runs(result: Result, fresh: Result, u: Points) -> Result:
 
     solved = Columns(fresh.outputs or (), fresh._design.y)
     if fresh._responses is not None:
-        solved = Columns(fresh._response_names or (), fresh._responses)
+        solved = Columns(fresh._response_names or (), fresh._responses) if result._takes else fresh._solved
+    if result._takes not in (None, fresh._takes):  # the fresh runs lack members, which the surrogate cannot do without
+        known = {"_responses": result._solved.values, "_response_names": result._solved.names}
+        result, solved = (
+            replace(result, **known, _takes=None, _evidence=None),
+            fresh._solved if fresh._reads else solved,
+        )
+        result = result if result._reads else replace(result, _responses=None, _response_names=None)
     if result._responses is not None:
         result = replace(
             result, _responses=extended(result._responses, as_float(solved.aligned(result._response_names or ())))

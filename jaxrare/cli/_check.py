@@ -13,12 +13,13 @@ from scipy.special import ndtri
 from jaxrare._engine.validation import Goal
 from jaxrare.cli._design_file import DesignFile
 from jaxrare.cli._study_file import StudyFile
-from jaxrare.inputs import InputMap
+from jaxrare.inputs import InputMap, input_map
 from jaxrare.inputs._blocks import Constants, Expansion
 from jaxrare.inputs._build import map_of
 from jaxrare.inputs._moments import moments
 from jaxrare.io._journal import Point, Run
 from jaxrare.io._text import decode
+from jaxrare.problem._outputs import Columns
 from jaxrare.simulators._command import Attempt, Command, values_of
 from jaxrare.simulators._errors import SetupError
 from jaxrare.simulators._returned import read
@@ -69,13 +70,15 @@ def input_table(file: StudyFile) -> list[str]:
 def nominal_run(file: StudyFile, model: Any, executor: Any) -> Findings:
     """No run is put in the journal, where it would change the course of the study."""
     model = model._for_a_study() if isinstance(model, Command) else model
-    problem = file.problem(model)
+    problem = file.of_the_model(file.problem(model))
     inputs = map_of(problem)
     found = list(complaints(model, problem, inputs)) if isinstance(model, Command) else []
     medians = np.asarray(inputs.to_physical(np.zeros(inputs.dimension))).tolist()
     point = Point(tuple(medians), 1 if file.stochastic else None)
-    values = file.layout.split(np.array(medians)).items()
+    values = file.solver.split(np.array(medians)).items()
+    others = [name for name in file.inputs if name not in file.reads]
     rows = [("inputs", ", ".join(f"{name} = {x.flat[0]:.6g}" + " throughout" * x.ndim for name, x in values))]
+    rows += [("no runs", f"{', '.join(others)}: only the formula has these")] * bool(others)
     slopes = problem._layout if file.has_gradient else None
     call, began = Call(model, False, problem._layout, (), file.goal.reader is not None, slopes), time.monotonic()
 
@@ -89,9 +92,13 @@ def nominal_run(file: StudyFile, model: Any, executor: Any) -> Findings:
     else:
         (run,) = where_it_runs(call, [point])
         rows.append(("function", model.name))
-    y = read(file.goal, [run])[0]
+    formulas = _at_the_medians(file, run)
+    y = read(file.goal, [run._replace(y=formulas) if formulas else run])[0]
     if run.worked or not run.error:
         rows.append(("output", repr(run.y)))
+    rows += [
+        ("formula", f"{name} = {value:.6g}") for name, value in formulas.items() if name not in file.formulas.passed
+    ]
     rows += _gradients(run, file.columns)
     found += [run.complaint] if run.complaint else []
     rows.append(("time", f"{(seconds := time.monotonic() - began):.3g} s"))
@@ -104,6 +111,9 @@ def nominal_run(file: StudyFile, model: Any, executor: Any) -> Findings:
             idle = {name: span for name, span in moves.spans(unused).items() if not moves.act(span, _MOVES)}
             dead = [name for name, span in idle.items() if not moves.act(span, _BEYOND)]
             rows += [("no effect", f"{name} acts only far beyond its range") for name in idle if name not in dead]
+            if (free := [name for name in dead if name in file.formulas.inputs]) and not isinstance(model, Command):
+                rows.append(("advice", f"the model ignores {free}. List the others as its reads, to save runs"))
+                dead = [name for name in dead if name not in free]
             if dead:
                 found.append(
                     f"The output never moved with {dead}, which went far into both tails. See that the model reads "
@@ -118,6 +128,15 @@ def nominal_run(file: StudyFile, model: Any, executor: Any) -> Findings:
         found.append(f"The nominal output, {nominal}, is already inside the event. {file.about_the_tail()}")
     error = run.error or (None if np.isfinite(y).all() else f"the model gave {run.y}")
     return Findings(rows, found, run.warning, error)
+
+
+def _at_the_medians(file: StudyFile, run: Run) -> dict[str, float]:
+    """The formulas' values, if the file has any and the run worked."""
+    if not (file.formulas and run.worked):
+        return {}
+    x = file.layout.split(np.asarray(input_map(file.inputs)._at_scores(np.zeros(1)))[0])
+    y = Columns.of(run.y).as_returned() if isinstance(run.y, dict | tuple) else run.y
+    return {name: float(value) for name, value in file.formulas.formula(y, x).items()}
 
 
 class _Moves:
@@ -194,6 +213,8 @@ def _wiring(command: Command, attempt: Attempt) -> Iterator[tuple[str, str]]:
         place = command._outputs[name].file or "standard output"
         if reading.line:
             yield "line read", f"{f'{name}, ' if name else ''}{place}: {reading.line.strip()[:200]}"
+        if reading.members:
+            yield "", f"that is the {reading.members.take} of {len(reading.members.numbers)} numbers"
 
 
 def _event_in_words(file: StudyFile) -> str:

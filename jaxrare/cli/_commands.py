@@ -7,7 +7,7 @@ import os
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -61,7 +61,8 @@ def run(arguments: Namespace) -> Exit:
         require_count("--verify", checks, FEWEST_CALLS, MOST_CALLS)
         if is_list or file.stochastic:
             raise ValueError("--verify needs a deterministic model, and one threshold or alpha")
-    with _black_box(file, arguments, jaxrare.BlackBox if is_list or checks else RememberingBox) as box:
+    remembering = partial(RememberingBox, formulas=file.formulas.formula.texts)
+    with _black_box(file, arguments, jaxrare.BlackBox if is_list or checks else remembering) as box:
         options = {"method": file.method, "start": file.start, "output": file.output}
         result = getattr(jaxrare, file.question)(file.key, file.problem(box), file.level, **options)
         if checks:
@@ -86,7 +87,7 @@ def optimise(arguments: Namespace) -> Exit:
 
 
 @contextlib.contextmanager
-def _black_box(file: StudyFile, arguments: Namespace, kind: type[jaxrare.BlackBox]) -> Iterator[jaxrare.BlackBox]:
+def _black_box(file: StudyFile, arguments: Namespace, kind: Callable[..., Any]) -> Iterator[jaxrare.BlackBox]:
     always_shown.set(True)
     with _stdout_to_stderr():
         model, options = file.model(), {"retry_failed": arguments.retry_failed, "gradient": file.has_gradient}
@@ -202,6 +203,7 @@ def _one_design(arguments: Namespace) -> StudyFile:
 def _by_hand(file: StudyFile) -> jaxrare.Study:
     level = {"alpha" if file.question == "quantile" else "threshold": file.level, "output": file.output}
     options: dict[str, Any] = file.options | level | {"method": file.method, "start": file.start}
+    options |= {"reads": file.reads, "formula": file.formulas.formula} if file.formulas else {}
     study = jaxrare.Study(file.key, file.inputs, journal=file.journal, stochastic=file.stochastic, **options)
     study._how_to_replace = "--replace"
     return study

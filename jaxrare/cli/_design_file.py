@@ -5,14 +5,14 @@ from typing import Any
 
 import jaxrare
 from jaxrare._engine.validation import goal_of
-from jaxrare.cli._event_text import output_named
-from jaxrare.cli._formula import Design, Formula
 from jaxrare.cli._laws import FORMS
 from jaxrare.cli._section import Section
 from jaxrare.cli._study_file import StudyFile
+from jaxrare.cli._study_formulas import StudyFormulas
 from jaxrare.design._box import Box
 from jaxrare.design._family import family_of
 from jaxrare.design._optimise import require_probability
+from jaxrare.io._formula import Formula, Values
 from jaxrare.methods._base import Method
 from jaxrare.problem._event import Event, Limit, Vote
 
@@ -37,7 +37,9 @@ class DesignFile(StudyFile):
         }
         self._formulas = {name: self._formulas_in(Section(path, f"inputs.{name}", tables[name])) for name in tables}
         used = {variable for own in self._formulas.values() for formula in own.values() for variable in formula.names}
-        for name in (name for name in self.bounds if name not in used):
+        in_events = StudyFormulas(root, [*tables, *self.bounds]).inputs
+        self._of_formulas_alone = [name for name in in_events if name in used and name not in tables]
+        for name in (name for name in self.bounds if name not in used or name in self._of_formulas_alone):
             if name in tables:
                 raise section.error(name, f'is a design variable too. To scatter it about that, write mean = "{name}"')
             tables[name], self._formulas[name] = {"distribution": "constant"}, {"value": Formula(name, self.bounds)}
@@ -73,13 +75,13 @@ class DesignFile(StudyFile):
         with table.blamed(key):
             return Formula(table.get(key, str), self.bounds, relation=relation)
 
-    def _read_goal(self, goal: Section, outputs: Section) -> None:
+    def _read_goal(self, goal: Section) -> None:
         self.question, self.level_name = "probability", goal.one_of("cost", "alpha")
         self.cost_tolerance = {key: goal.get(key, float) for key in ["cost_tolerance"] if key in goal}
         self.constraints = list(map(self._constraint, self._constraints))
         events = [item[0] for item in self.constraints if not callable(item)]
         if self.level_name == "alpha":
-            output = output_named(goal.get("output", str)) if "output" in goal else None
+            output = self._output(goal)
             with goal.blamed():
                 options = self.options["tail"], goal.get("maximise", bool, False)
                 self.cost: Any = jaxrare.QuantileOf(output, goal.get("alpha", float), *options)
@@ -95,7 +97,7 @@ class DesignFile(StudyFile):
             raise goal.error("", "an event names outputs, so the other constraints and the goal must name theirs too")
         self.goal = goal_of(self.question, Vote(1, tuple(named)) if named else events[0], None, self.options["tail"])
         self.goals = [self.goal]
-        self._read_outputs(goal, outputs, "")
+        self._require_outputs(goal, "")
 
     def _constraint(self, table: Section) -> Any:
         table.allow("event", "threshold", "probability", "require")
@@ -113,12 +115,12 @@ class DesignFile(StudyFile):
             raise section.error("name", "a design is found by ActiveKriging alone. Remove this key")
         return method
 
-    def problem_at(self, model: Any, design: Design) -> jaxrare.Problem:
+    def problem_at(self, model: Any, design: Values) -> jaxrare.Problem:
         moved = {
             name: self.stated[name].law(**{key: fn(design) for key, fn in own.items()})
             for name, own in self._formulas.items()
         }
-        return jaxrare.Problem(model, self.inputs | moved, **self.options)
+        return jaxrare.Problem(self._with_formulas(model), self.inputs | moved, **self.options)
 
     @property
     def constants(self) -> dict[str, float]:

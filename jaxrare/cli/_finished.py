@@ -28,6 +28,8 @@ class RememberingBox(jaxrare.BlackBox):
     """A black box that looks its study up among the finished ones."""
 
     _seen: list[tuple[Question, Journal]] = field(default_factory=list, kw_only=True)
+    formulas: Any = field(default=None, kw_only=True)
+    """The texts of the study's formulas, which its question holds only as code."""
 
     def _known_result(self, asked: Question, journal: Journal) -> Result | None:
         self._seen.append((asked, journal))
@@ -60,7 +62,7 @@ class RememberingBox(jaxrare.BlackBox):
         if not folder or not jax.config.values["jax_enable_compilation_cache"]:
             raise ValueError("there is no cache")
         digest = hashlib.sha256()
-        for part in _causes(*self._seen[-1]):
+        for part in (*_causes(*self._seen[-1]), repr(self.formulas).encode()):
             digest.update(hashlib.sha256(part).digest())
         return Path(folder, "finished", f"{digest.hexdigest()}.npz")
 
@@ -69,6 +71,9 @@ def _causes(asked: Question, journal: Journal) -> Iterator[bytes]:
     yield from map(Path.read_bytes, sorted(Path(jaxrare.__file__).parent.rglob("*.py")))
     leaves, structure = jax.tree.flatten((jax.random.key_data(asked.key), asked.level, asked.task, asked.runs))
     yield from (np.asarray(leaf).tobytes() for leaf in leaves)
-    problem, runs = asked.problem, [(run.point, run.x, run.y, run.gradient) for run in journal.runs.values()]
+    problem, runs = (
+        asked.problem,
+        [(run.point, run.x, run.y, run.gradient, run.members) for run in journal.runs.values()],
+    )
     question = structure, asked.label, problem._names, asked.goal[1:], problem.on_failure, asked.earlier_outputs
     yield repr((jax.__version__, question, journal.inherited, runs)).encode()

@@ -3,6 +3,7 @@
 import json
 import warnings
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -45,6 +46,7 @@ _ON_FAILURE = ', or say what such a run means with on_failure = "failure" or "sa
 
 
 def print_result(result: jaxrare.Result, file: StudyFile, arguments: Namespace, sensitivities: Any = None) -> Exit:
+    result = file.formulas.noted_in(result)
     if arguments.save:
         jaxrare.save(result, arguments.save)
     members = result._members()
@@ -63,7 +65,7 @@ def print_result(result: jaxrare.Result, file: StudyFile, arguments: Namespace, 
 
 def print_optimum(best: jaxrare.Optimum, file: StudyFile, arguments: Namespace) -> Exit:
     if arguments.save:
-        jaxrare.save(best, arguments.save)
+        jaxrare.save(replace(best, _study=file.formulas.noted_in(best._study)), arguments.save)
     file.warn_of_ties(best._study)
     print(json.dumps(best.to_dict(), allow_nan=False) if arguments.json else best._report(_message(best._study, file)))
     return _exit_code(best._study)

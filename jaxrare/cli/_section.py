@@ -35,7 +35,7 @@ def folded(name: str) -> str:
     return re.sub(r"[-_\s\u0300-\u036f]", "", unicodedata.normalize("NFKD", name)).casefold()
 
 
-def _suggestion(word: str, choices: Collection[str]) -> str:
+def suggestion(word: str, choices: Collection[str]) -> str:
     close = difflib.get_close_matches(word.casefold(), choices, 1)
     return f"Did you mean {close[0]!r}?" if close else f"Use one of: {', '.join(choices)}"
 
@@ -84,7 +84,7 @@ class Section:
     def allow(self, *keys: str) -> None:
         for key in self.values:
             if folded(key) not in map(folded, keys):
-                raise self.error(key, f"unknown key. {_suggestion(key, keys)}")
+                raise self.error(key, f"unknown key. {suggestion(key, keys)}")
 
     def __contains__(self, key: str) -> bool:
         return folded(key) in map(folded, self.values)
@@ -119,7 +119,7 @@ class Section:
         for choice in choices:
             if folded(choice) == folded(word):
                 return choice
-        raise self.error(key, f"{word!r} is unknown. {_suggestion(word, choices)}")
+        raise self.error(key, f"{word!r} is unknown. {suggestion(word, choices)}")
 
     def one_of(self, *keys: str) -> str:
         given = [key for key in keys if key in self]

@@ -4,9 +4,8 @@ import contextlib
 import dataclasses
 import functools
 import multiprocessing
-import shutil
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -19,21 +18,21 @@ from jaxrare._core.settings import require_count
 from jaxrare._core.shapes import Key
 from jaxrare._engine.levels import listed_levels
 from jaxrare._engine.validation import goal_of, require_room
-from jaxrare.cli._event_text import output_named, parse_event
-from jaxrare.cli._python_model import PythonModel, end_with_parent
+from jaxrare.cli._event_text import parse_event
+from jaxrare.cli._python_model import end_with_parent
 from jaxrare.cli._section import Section
 from jaxrare.cli._study_dependence import read_dependence
+from jaxrare.cli._study_formulas import StudyFormulas
 from jaxrare.cli._study_inputs import count_random, read_inputs
+from jaxrare.cli._study_model import StudyModel
 from jaxrare.inputs import input_map
 from jaxrare.inputs._build import map_of
 from jaxrare.io._journal import Journal
 from jaxrare.io._lock import lock_files
 from jaxrare.io._tables import Table, read_table
 from jaxrare.methods._base import Method
-from jaxrare.problem._event import Event, shown
+from jaxrare.problem._event import Event, Name, shown
 from jaxrare.problem._problem import split_inputs
-from jaxrare.simulators._command import Command
-from jaxrare.simulators._output import TAKES, Output, place_of_gradient
 from jaxrare.simulators._returned import require_outputs
 from jaxrare.simulators._session import within_reach
 
@@ -43,31 +42,28 @@ _METHODS = (
     *("ActiveKriging", "QeAKMCS", "EAKMCS", "AKMCS", "SequentialDesign", "StochasticIS"),
     *("MonteCarlo", "ImportanceSampling", "SubsetSimulation", "BayesianSubsetSimulation", "FORM", "SORM"),
 )
-_COMMAND_KEYS = {
-    **dict.fromkeys(("template", "files"), object),
-    **dict.fromkeys(("output", "pattern", "take"), str),
-    **{"exit_codes": list, "timeout": float, "retries": int},
-}
 
 
 class StudyFile:
     _TABLES: tuple[str, ...] = "model", "inputs", "outputs", "correlation", "copula", "goal", "method", "run"
     _GOAL_KEYS: tuple[str, ...] = "tail", "alpha", "threshold", "event", "output", "on_failure"
+    _of_formulas_alone: Collection[str] = ()
+    """Inputs that the model is not given unless the file says so."""
 
     def __init__(self, path: Path, seed: int | None, journal: Path | None) -> None:
         root = self._read(path)
-        self._model, self._run, goal = root.table("model", {}), root.table("run", {}), root.table("goal")
-        self._model.allow("command", "python", "stochastic", "gradient", *_COMMAND_KEYS)
+        self._model, self._run, goal = StudyModel(root), root.table("run", {}), root.table("goal")
         self._run.allow("seed", "workers", "journal", "start", "scheduler", "scheduler_file")
         goal.allow(*self._GOAL_KEYS)
 
-        self.path, self.stochastic = path, self._model.get("stochastic", bool, False)
+        self.path, self.stochastic = path, self._model.stochastic
         self.options: dict[str, Any] = {
             "tail": goal.choice("tail", ("lower", "upper"), "lower"),
             "on_failure": goal.choice("on_failure", ("exclude", "failure", "safe"), "exclude"),
         }
         self._inclusive: list[tuple[Any, float]] = []
-        self._read_goal(goal, root.table("outputs", {}))
+        self.formulas = StudyFormulas(root, root.table("inputs").values)
+        self._read_goal(goal)
         self.method = self._read_method(root.table("method", {}))
         if not self.stochastic:
             with root.blamed("inputs"):
@@ -76,7 +72,9 @@ class StudyFile:
         self.inputs = {name: stated.input for name, stated in self.stated.items()}
         with root.blamed("inputs"):
             self.layout, self._independent = split_inputs(self.inputs)[0], input_map(self.inputs)
-        self.columns = self.layout.labels
+        self.reads = self._inputs_of_the_model(root)
+        self.solver = split_inputs({name: self.inputs[name] for name in self.reads})[0]
+        self.columns = self.solver.labels
         self.options |= read_dependence(root, self.inputs)
         with self._run.blamed("seed"):
             seed = require_count("seed", self._run.get("seed", int, 0) if seed is None else seed, 0, 2**63 - 1)
@@ -97,10 +95,24 @@ class StudyFile:
         root.allow("version", *self._TABLES)
         return root
 
-    def _read_goal(self, goal: Section, outputs: Section) -> None:
+    def _inputs_of_the_model(self, root: Section) -> list[str]:
+        """Without a formula a command is given them all, so its journal keeps its columns whatever the deck names."""
+        is_stated = self.formulas or "reads" in root.table("model", {})
+        if not is_stated or (reads := self._model.reads(self.layout)) is None:
+            return [name for name in self.inputs if name not in self._of_formulas_alone]
+        route = "no placeholder names it" if self._model.is_command else "it is not among the model's reads"
+        for name in self.inputs:
+            if name not in reads and name not in self.formulas.inputs:
+                raise root.error(f"inputs.{name}", f"nothing uses it: {route}, and no formula has it")
+        spans = dict(zip(self.layout.keys, self.layout.spans, strict=True))
+        if self.constants.keys() >= {column for name in reads for column in self.layout.labels[spans[name]]}:
+            raise root.error("model", "it reads no random input, so every run would be the same")
+        return reads
+
+    def _read_goal(self, goal: Section) -> None:
         self.level_name = goal.one_of("alpha", "threshold", *["event"] * ("event" in goal))
         self.question = "quantile" if self.level_name == "alpha" else "probability"
-        self.output = output_named(goal.get("output", str)) if "output" in goal else None
+        self.output = self._output(goal)
         if self.level_name == "event" and (extra := [key for key in ("tail", "output") if key in goal]):
             raise goal.error(extra[0], "has no meaning beside an event, which says that itself. Remove it")
         with goal.blamed(self.level_name):
@@ -109,10 +121,13 @@ class StudyFile:
             levels = listed_levels(self.question, self.level) or [self.level]
             self.goals = [goal_of(self.question, level, self.output, self.options["tail"]) for level in levels]
         self.goal = self.goals[0]
-        self._read_outputs(goal, outputs, "event" if is_event else "output")
+        self._require_outputs(goal, "event" if is_event else "output")
 
     def _event(self, table: Section) -> Event:
-        return parse_event(table.get("event", str), self._inclusive)
+        return parse_event(table.get("event", str), self._inclusive, self.formulas.name_of)
+
+    def _output(self, goal: Section) -> Name | None:
+        return self.formulas.name_of(self.formulas.quoted(goal.get("output", str))) if "output" in goal else None
 
     def warn_of_ties(self, result: jaxrare.Result) -> None:
         """A limit with <= or >= is read as strict, which matters only if the output can equal it."""
@@ -125,24 +140,24 @@ class StudyFile:
                     stacklevel=1,
                 )
 
-    def _read_outputs(self, goal: Section, outputs: Section, key: str) -> None:
-        self._outputs = {name: _where_to_read(outputs.table(name)) for name in outputs.values}
-        if self._outputs and not self.goal.reader:
-            raise goal.error("", f'say which of {list(self._outputs)} is meant, with output = "..." or event = "..."')
-        if self._outputs:
+    def _require_outputs(self, goal: Section, key: str) -> None:
+        outputs = self._model.outputs
+        if outputs and not self.goal.reader:
+            raise goal.error("", f'say which of {list(outputs)} is meant, with output = "..." or event = "..."')
+        if outputs and not self.formulas:
             with goal.blamed(key):
-                require_outputs(self.goal, self._outputs)
-        elif self.goal.reader and "command" in self._model:
+                require_outputs(self.goal, outputs)
+        elif self.goal.reader and self._model.is_command and not self.formulas:
             raise goal.error("", "it names outputs, so each needs a table [outputs.NAME] that says where to read it")
 
     @property
     def output_columns(self) -> dict[Any, str]:
         """The columns of a table that hold the outputs, by the outputs' names. That of an only output is None."""
-        if self.goal.reader is None:
-            return {None: self.column("y")}
-        names = self._outputs or self.goal.reader.names
-        indices = [name for name in names if isinstance(name, int)]
-        return {name: self.column(shown(name)) for name in (range(max(indices) + 1) if indices else names)}
+        asked: Any = self.goal.reader.names if self.goal.reader else [None]
+        names = self.formulas.outputs or self._model.outputs or asked
+        if indices := [name for name in names if isinstance(name, int)]:
+            names = range(max(indices) + 1)
+        return {name: self.column("y" if name is None else shown(name)) for name in names}
 
     def filled(self, table: Table) -> tuple[Table, Any]:
         """The rows that have an output, and the outputs. A row with none is a run still to be made."""
@@ -154,7 +169,7 @@ class StudyFile:
     def constants(self) -> dict[str, float]:
         if not (fixed := self._independent._constants):
             return {}
-        return {self.columns[at]: value for at, value in zip(fixed.columns, fixed.values.tolist(), strict=True)}
+        return {self.layout.labels[at]: value for at, value in zip(fixed.columns, fixed.values.tolist(), strict=True)}
 
     @property
     def random_columns(self) -> list[str]:
@@ -171,7 +186,17 @@ class StudyFile:
         return np.column_stack(columns)
 
     def problem(self, model: Any) -> jaxrare.Problem:
-        return (jaxrare.StochasticProblem if self.stochastic else jaxrare.Problem)(model, self.inputs, **self.options)
+        kind = jaxrare.StochasticProblem if self.stochastic else jaxrare.Problem
+        return kind(self._with_formulas(model), self.inputs, **self.options)
+
+    def _with_formulas(self, model: Any) -> Any:
+        return jaxrare.Composite(model, self.reads, self.formulas.formula) if self.formulas else model
+
+    def of_the_model(self, problem: jaxrare.Problem) -> jaxrare.Problem:
+        """Without the formulas, and the inputs that only they have. Its dependence plays no part in a single run."""
+        if not self.formulas:
+            return problem
+        return type(problem)(problem.model.model, {name: problem.inputs[name] for name in self.reads})
 
     def _any_run(self) -> jaxrare.Problem:
         """A problem whose distributions can give every run of this study."""
@@ -204,7 +229,7 @@ class StudyFile:
         if not table.lines:
             raise self._run.error("start", f"{self.start_file} has no row with an output in the column {columns[0]}")
         x = self.points_in(table)
-        reached = within_reach(map_of(self._any_run()), x)
+        reached = within_reach(map_of(self.of_the_model(self._any_run())), x)
         if not reached.any():
             raise self._run.error("start", f"the distributions can give no row of {self.start_file}. Check its units")
         if left_out := np.array(table.lines)[~reached].tolist():
@@ -232,40 +257,14 @@ class StudyFile:
 
     @property
     def has_model(self) -> bool:
-        return "command" in self._model or "python" in self._model
+        return self._model.is_command or self._model.is_python
 
     @property
     def has_gradient(self) -> bool:
-        of_an_output = any("gradient" in where for where in self._outputs.values())
-        return bool(self._model.get("gradient", object, False)) or of_an_output
+        return self._model.has_gradient
 
     def model(self) -> Callable[..., Any]:
-        section, folder = self._model, self.path.parent.absolute()
-        if section.one_of("command", "python") == "python":
-            section.allow("python", "stochastic", "gradient")
-            section.get("gradient", bool, False)
-            model = PythonModel(str(folder), section.get("python", str))
-            try:
-                return model.loaded()
-            except (Exception, SystemExit) as error:
-                cause = f"{type(error).__name__}: {error}"
-                raise section.error("python", f'cannot be loaded ({cause}). It must be "module:function"') from None
-        for key in ("template", "files"):
-            section.require_paths(key, folders=key == "files")
-        options = {key: section.get(key, kind) for key, kind in _COMMAND_KEYS.items() if key in section}
-        options |= {"take": section.choice("take", TAKES, None), "outputs": self._outputs or None}
-        options |= _where_the_gradient_is(section)
-        with section.blamed():
-            command = Command(section.get("command", object), folder=folder, runs=f"{self.path.stem}.runs", **options)
-        with section.blamed("command"):
-            command._require_known_placeholders({*self.columns, *["seed"] * self.stochastic})
-        # With a scheduler the solver may be installed on the workers alone.
-        if not self._uses_dask() and not shutil.which(command._program()):
-            name = command.arguments[0]
-            if (folder / name).is_file():
-                raise section.error("command", f"the program {name!r} is not executable. Run: chmod +x {folder / name}")
-            raise section.error("command", f"the program {name!r} was not found in {folder} or on the PATH")
-        return command
+        return self._model.loaded(self.layout.labels, not self._uses_dask())
 
     def _uses_dask(self) -> bool:
         return "scheduler" in self._run or "scheduler_file" in self._run
@@ -277,7 +276,7 @@ class StudyFile:
         pool: Any = contextlib.nullcontext()
         if self._uses_dask():
             pool = self._dask_client()
-        elif workers > 1 and "python" in self._model:
+        elif workers > 1 and self._model.is_python:
             pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), end_with_parent)
         elif workers > 1:
             pool = ThreadPoolExecutor(workers)
@@ -299,22 +298,3 @@ class StudyFile:
 
 def _level(goal: Section, key: str) -> Any:
     return goal.numbers(key).tolist() if isinstance(goal.get(key, object), list) else goal.get(key, float)
-
-
-def _where_to_read(section: Section) -> dict[str, Any]:
-    section.allow("file", "pattern", "take", "gradient")
-    where = {key: section.get(key, str, None) for key in ("file", "pattern")}
-    where["take"] = section.choice("take", TAKES, None)
-    with section.blamed():
-        Output(**where)
-    return where | _where_the_gradient_is(section)
-
-
-def _where_the_gradient_is(owner: Section) -> dict[str, Any]:
-    if "gradient" not in owner:
-        return {}
-    (section := owner.table("gradient")).allow("file", "pattern")
-    where = {key: section.get(key, str) for key in ("file", "pattern") if key in section}
-    with section.blamed():
-        place_of_gradient(where)
-    return {"gradient": where}

@@ -6,12 +6,14 @@ import math
 import os
 import time
 import warnings
+from array import array
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from jaxrare.io._lock import JournalError as JournalError
 from jaxrare.io._lock import locked
+from jaxrare.problem._takes import REDUCTIONS
 
 FORMAT, VERSION = "jaxrare journal", 2
 _SYNC_SECONDS = 0.2  # between syncs, which guard against power loss but are slow
@@ -31,6 +33,22 @@ class Point(NamedTuple):
         return *(f"{value:.11e}" for value in self.x), self.seed
 
 
+class Members(NamedTuple):
+    """The numbers that a ``take`` reduced to one output."""
+
+    take: str
+    numbers: Sequence[float]
+
+    @classmethod
+    def read(cls, stored: dict[str, Any]) -> "Members":
+        if stored["take"] not in REDUCTIONS:
+            raise ValueError("the take is unknown")
+        return cls(stored["take"], array("d", stored["numbers"]))  # a quarter of a list's memory
+
+    def stored(self) -> dict[str, Any]:
+        return {"take": self.take, "numbers": list(self.numbers)}
+
+
 class Run(NamedTuple):
     point: Point
     y: Any
@@ -48,6 +66,8 @@ class Run(NamedTuple):
     """What is wrong with the gradient that was returned. It ends the study once the value is kept."""
     params: str | None = None
     """A digest of what the model was given beside the point."""
+    members: dict[Any, Members] | None = None
+    """For those of `numbers` that are the largest or the least of many: all of them."""
 
     @property
     def x(self) -> tuple[float, ...]:
@@ -145,6 +165,7 @@ class Journal:
             "folder": run.folder and self.name_of(Path(run.folder)),
             "gradient": run.gradient and [self._stored_gradient(run.gradient.get(name)) for name in run.numbers],
             "params": run.params,
+            "members": run.members and [(own := run.members.get(name)) and own.stored() for name in run.numbers],
             "needs": ["outputs"] if isinstance(run.y, dict | tuple) else None,
         }
         y = _each_number(_as_json, run.y)
@@ -209,6 +230,8 @@ class Journal:
             point, given = self._point(record.get("asked", record["x"]), record), self._point(record["x"], record).x
             notes: dict[str, Any] = {name: record.get(name) for name in ("error", "seconds", "folder", "params")}
             run = Run(point, _each_number(float, record["y"]), given=None if given == point.x else given, **notes)
+            members = zip(run.numbers, record.get("members", ()), strict=False)
+            run = run._replace(members={name: Members.read(own) for name, own in members if own} or None)
             rows = zip(run.numbers, record.get("gradient", ()), strict=False)
             self.runs[point.key] = run._replace(gradient={n: self._point(row, {}).x for n, row in rows if row} or None)
             self.ended = False

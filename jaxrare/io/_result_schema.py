@@ -23,6 +23,7 @@ from jaxrare.problem._result import Design, Result
 from jaxrare.problem._runs import Responses
 from jaxrare.problem._status import Status
 from jaxrare.problem._system import System
+from jaxrare.problem._takes import REDUCTIONS, Takes
 from jaxrare.problem._task import Task
 from jaxrare.surrogate import BayesianKriging, Kriging, Surrogate
 from jaxrare.surrogate._bayesian import Draws
@@ -39,6 +40,7 @@ _LABELS = {name: name for name in ("question", "method", "tail", "on_failure")}
 _FIGURES = {name: name for name in ("level", "estimate", "interval", "calls", "failed_calls", "iterations", "status")}
 _FIGURES["runs/count"] = "_size"
 _ABOUT_OUTPUTS = {"outputs": "outputs", "subject": "_subject", "mode": "_mode"}
+_ABOUT_FORMULA = {"reads": "_reads", "formulas": "_formulas", "takes": "_takes"}
 _SYSTEM = {"system/thresholds": "thresholds", "system/scales": "scales"}
 _DESIGN = {"runs/x": "x", "runs/y": "y"}
 _TASK = {"task/level": "level", "task/sign": "sign", "task/failed_side": "failed_side", "task/noise": "noise"}
@@ -89,6 +91,7 @@ def write(result: Result) -> tuple[dict[str, Any], Arrays]:
         header["tail_question"] = result._task.question
     if result._responses is not None:
         header["solver_outputs"], arrays["runs/solver"] = result._response_names, result._responses
+    header |= _out(_ABOUT_FORMULA, result)
     if layout := result._arrays:
         header["layout"] = {"names": layout.names, "shapes": layout.shapes}
     if system := result._task.system:
@@ -162,6 +165,9 @@ def check(header: dict[str, Any], shapes: Mapping[str, tuple[int, ...]]) -> None
     wanted |= dict.fromkeys(_SYSTEM, batch + modes)
     wanted["surrogate/gradients"] = (*batch, *modes, x[-2], axes)
     wanted["runs/solver"] = (*x[:-1], len(header.get("solver_outputs", ())))
+    _, kinds, counts = header.get("takes", ((), (), wanted["runs/solver"][-1:]))
+    if sum(counts) != wanted["runs/solver"][-1] or not REDUCTIONS.keys() >= set(kinds):
+        raise ValueError("the takes do not fit the members")
     if "sample/u" in shapes:
         rows = min(shapes["sample/u"][-2], x[-2])
         wanted |= dict.fromkeys(_SAMPLE, (*batch, rows)) | {"sample/u": (*batch, rows, axes)}
@@ -208,6 +214,9 @@ def read(header: dict[str, Any], array: Reader, inputs: InputMap | None) -> Resu
         _evidence=evidence,
         _responses=responses,
         _response_names=_as_tuples(header.get("solver_outputs")),
+        _reads=_as_tuples(header.get("reads")),
+        _formulas=_as_tuples(header.get("formulas")),
+        _takes=Takes(*_as_tuples(header["takes"])) if "takes" in header else None,
     )
 
 

@@ -41,10 +41,6 @@ class Simulator:
         """The design variables that reach the model, and a simulator that takes them after its inputs."""
         raise NotImplementedError
 
-    def _taking(self) -> tuple["Simulator", Callable[[Any], Any]] | None:
-        """If it reduces many numbers to a maximum: a simulator that returns them, and that reduction in JAX."""
-        return None
-
 
 class Field:
     """Many values that vary together, from fewer standard normals. `jaxrare.inputs.RandomField` is one."""

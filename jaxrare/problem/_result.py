@@ -13,6 +13,7 @@ from jaxrare.problem._layout import Layout
 from jaxrare.problem._outputs import Columns
 from jaxrare.problem._remarks import remarks
 from jaxrare.problem._status import Status
+from jaxrare.problem._takes import Takes
 
 _MOST_SHOWN, _MOST_ELEMENTS = 20, 6  # inputs of a point in the printed report, and elements of an array
 
@@ -92,12 +93,27 @@ class Result:
     _responses: Any = None
     """For a `Composite`, what its model gave in each run."""
     _response_names: tuple[Name, ...] | None = field(metadata=STATIC, default=None)
+    _takes: Takes | None = field(metadata=STATIC, default=None)
+    """If the responses are the members behind a command's outputs, how they give those."""
+    _reads: tuple[Any, ...] | None = field(metadata=STATIC, default=None)
+    """The inputs that the model of a `Composite` reads."""
+    _formulas: tuple[tuple[str, str], ...] | None = field(metadata=STATIC, default=None)
+    """If the formula is a study file's, the name and the text of each of its outputs."""
     _lacks_formula: bool = field(metadata=STATIC, default=False)
     """Whether it was loaded without the formula that its surrogate needs."""
 
     @property
     def _layout(self) -> Layout:
         return self._arrays or Layout.of_scalars(self.names, self._design.x.shape[-1])
+
+    @property
+    def _solved(self) -> Columns:
+        """The solver's outputs, from the responses."""
+        return (
+            self._takes.reduced(self._responses)
+            if self._takes
+            else Columns(self._response_names or (), self._responses)
+        )
 
     @property
     def _of_tail(self) -> "Result":

@@ -24,6 +24,7 @@ from jaxrare.simulators._command import Command
 from jaxrare.simulators._earlier import remember, require_own_start
 from jaxrare.simulators._errors import SimulatorError
 from jaxrare.simulators._fingerprint import fingerprint
+from jaxrare.simulators._members import worth_keeping
 from jaxrare.simulators._provenance import Provenance
 from jaxrare.simulators._returned import answers, other_names, read, require_outputs
 from jaxrare.simulators._runner import Call, params_of, run_all
@@ -167,7 +168,7 @@ class _Simulation(Session):
             ) from error
 
     def known_result(self) -> Result | None:
-        return None if self.asked.task.reads else self._box._known_result(self.asked, self._journal)
+        return self._box._known_result(self.asked, self._journal)
 
     def evaluate(self, batch: Batch, first: Count) -> tuple[Array, ...] | None:
         while points := self.missing(batch, first):
@@ -202,7 +203,7 @@ class _Simulation(Session):
                 self._record(run)
 
     def _record(self, run: Run) -> None:
-        self._journal.add(run)
+        self._journal.add(worth_keeping(run, self._journal))
         self._made.add(run.point.key)
         self._progress.count(failed=run.lacks())
         if run.worked and not self._has_complained:

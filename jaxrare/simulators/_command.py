@@ -18,6 +18,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from jaxrare._core.settings import require_count
+from jaxrare.io._journal import Members
 from jaxrare.io._text import decode
 from jaxrare.problem._layout import elements
 from jaxrare.simulators._command_line import program, words_of
@@ -61,6 +62,10 @@ class Attempt(NamedTuple):
         return values.get(None, values or math.nan)
 
     @property
+    def members(self) -> dict[Any, Members] | None:
+        return {name or 0: reading.members for name, reading in self.readings.items() if reading.members} or None
+
+    @property
     def warning(self) -> str | None:
         if self.left:
             return (
@@ -92,7 +97,8 @@ class Command:
         pattern: a regular expression whose first group is the number. By default the numbers
             are those on the last line.
         take: which of several numbers: ``"last"``, ``"first"``, ``"min"``, ``"max"``, or ``"max-abs"`` for
-            the largest absolute value. By default the last, with a warning if no pattern chose it.
+            the largest absolute value. By default the last, with a warning if no pattern chose it. Behind a largest
+            or a least, a kriging method learns the numbers that can govern, if each run prints as many.
         exit_codes: those that mean that the solver worked.
         timeout: seconds, after which the solver and all that it started are ended.
         retries: further attempts at a run that fails.

@@ -16,6 +16,7 @@ from jaxrare._engine.validation import Question
 from jaxrare.io._journal import Run
 from jaxrare.problem._runs import Batch, Responses, Runs
 from jaxrare.simulators._gradients import gradients_of
+from jaxrare.simulators._members import members_of
 
 
 def values_of(runs: Sequence[Run | None], names: Sequence[Any]) -> np.ndarray:
@@ -27,7 +28,7 @@ def values_of(runs: Sequence[Run | None], names: Sequence[Any]) -> np.ndarray:
 def _responses(asked: Question, runs: Sequence[Run | None], u: Points, has_gradients: Any) -> Responses:
     reads, names = asked.task.formula.reads, asked.task.formula.members
     gradients = gradients_of(reads.inputs, runs, names, reads.project(u)) if has_gradients else None
-    return Responses(as_float(values_of(runs, names)), gradients)
+    return Responses(as_float(members_of(runs, asked.takes) if asked.takes else values_of(runs, names)), gradients)
 
 
 def through_formula(asked: Question, runs: Sequence[Run | None], batch: Batch) -> tuple[Any, ...]:

@@ -3,6 +3,7 @@
 import itertools
 import math
 import re
+from array import array
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -10,8 +11,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxrare._core.settings import require_choice
+from jaxrare.io._journal import Members
 from jaxrare.io._text import EXPONENT, NUMBER, parse_number, plain_minus
-from jaxrare.problem._outputs import MAX_OUTPUTS
+from jaxrare.problem._outputs import MAX_MEMBERS, MAX_OUTPUTS
 from jaxrare.simulators._files import pieces
 
 TAKES = "last", "first", "min", "max", "max-abs"
@@ -63,6 +65,8 @@ class Reading(NamedTuple):
     value: float
     line: str
     warning: str | None = None
+    members: Members | None = None
+    """The numbers that the value is the largest or the least of, if there are several and all are finite."""
 
 
 @dataclass(frozen=True)
@@ -161,10 +165,19 @@ class Output:
 
     def _best(self, readings: Iterable[Reading]) -> Reading:
         """The number that ``take`` asks for, unless one is not finite."""
-        if self.take == "max-abs":
-            readings = (reading._replace(value=abs(reading.value)) for reading in readings)
-        sign = -1 if self.take == "min" else 1
-        return max(readings, key=lambda item: sign * item.value if math.isfinite(item.value) else math.inf)
+        sign, numbers = -1 if self.take == "min" else 1, array("d")
+
+        def rank(reading: Reading) -> float:
+            if len(numbers) <= MAX_MEMBERS:
+                numbers.append(reading.value)
+            value = abs(reading.value) if self.take == "max-abs" else reading.value
+            return sign * value if math.isfinite(value) else math.inf
+
+        best = max(readings, key=rank)
+        members = (
+            Members(str(self.take), numbers) if 1 < len(numbers) <= MAX_MEMBERS and math.isfinite(best.value) else None
+        )
+        return best._replace(value=abs(best.value) if self.take == "max-abs" else best.value, members=members)
 
 
 def _plain_ends(text: str) -> str:

@@ -127,7 +127,7 @@ class Call:
         values = values_of(*self.arguments([point]))
         given, attempt = tuple(command._given(values).values())[: len(point.x)], command._run(values)
         run = Run(point, attempt.y, attempt.error, given=given, folder=str(attempt.folder), warning=attempt.warning)
-        return self.with_gradients([run], attempt.gradient)[0]
+        return self.with_gradients([run._replace(members=attempt.members)], attempt.gradient)[0]
 
     def with_gradients(self, runs: list[Run], gradient: Any) -> list[Run]:
         if self.slopes is None or not any(run.worked for run in runs):

@@ -27,9 +27,11 @@ from jaxrare.io._journal import Journal, JournalError, Point, Run
 from jaxrare.methods._base import Batch, Runs
 from jaxrare.problem._outputs import Columns
 from jaxrare.problem._result import Result
+from jaxrare.problem._takes import Takes
 from jaxrare.simulators._files import text_digest
 from jaxrare.simulators._formula import through_formula, with_inherited
 from jaxrare.simulators._gradients import read_gradients
+from jaxrare.simulators._members import takes_of
 from jaxrare.simulators._returned import answers, columns_of, read
 
 ROUNDING = 0.01
@@ -71,6 +73,8 @@ class Session(Evaluator):
         self._journal, size = journal, int(asked.runs.size)
         self._solver, self._columns = asked.solver, list(asked.problem._read_columns)
         self._start = self._given(asked.runs.u)[:size] if size else None
+        self._as_asked = asked
+        self._takes: Takes | None = None
         self._is_named = False
         """Whether the names of the solver's outputs are known, and so any formula of them."""
         self._made: set[Any] = set()
@@ -98,7 +102,12 @@ class Session(Evaluator):
         return np.asarray(self.asked.task.inputs.to_physical(u), float)[:, self._columns]
 
     def _learn_names(self, runs: Iterable[Run | None]) -> bool:
-        """Whether the question has now got its formula, from the first run that shows the solver's outputs."""
+        """Whether the question's formula has changed: a run has shown the solver's outputs, or other members."""
+        if (takes := takes_of(self._as_asked, self._journal.runs.values())) != self._takes:
+            self._takes, self._is_named = takes, takes is not None
+            self.asked = with_formula(self._as_asked._replace(takes=takes), takes.members) if takes else self._as_asked
+            self._learn_names(self._journal.runs.values())
+            return True
         if self._is_named or self._solver.goal.reader is None:
             return False
         fitting = (tuple(run.numbers) for run in runs if run and run.worked and answers(self._solver.goal, run))
@@ -146,7 +155,11 @@ class Session(Evaluator):
         """Whether the journal has changed under what was told, so that the study must begin again."""
         known = self._journal.runs
         corrected = any(key not in known or repr(known[key].y) != repr(y) for key, y in self._told.items())
-        return corrected or self._inherited != self._journal.inherited
+        return (
+            corrected
+            or takes_of(self._as_asked, known.values()) != self._takes
+            or self._inherited != self._journal.inherited
+        )
 
     def missing(self, batch: Batch, first: Count) -> list[Point]:
         """The runs that must be made before `evaluate`."""

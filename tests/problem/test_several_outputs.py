@@ -227,10 +227,8 @@ def test_an_events_text(text, meaning):
     [
         "",
         "a",
-        "a > b",
         "a = 1",
         "a > 1,5",
-        "a > 2 * 3",
         "a > 1MPa",
         "1 < a < 2",
         "a > 1e999",

@@ -1,0 +1,64 @@
+"""The members behind a command's ``take``, from a journal's runs. They are of use only if every run has as many."""
+
+import math
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxrare._engine.start import MAX_CALLS
+from jaxrare._engine.validation import Question
+from jaxrare.io._journal import Journal, Run
+from jaxrare.problem._outputs import MAX_MEMBERS
+from jaxrare.problem._takes import Takes
+
+_PLAIN = "max", 1
+
+
+def _kinds(runs: Iterable[Run], name: Any) -> Iterable[tuple[str, int]]:
+    """The take and the count of members of one output, in each run in which that did not fail."""
+    for run in runs:
+        if math.isfinite(run.numbers.get(name, math.nan)):
+            members = (run.members or {}).get(name)
+            yield (members.take, len(members.numbers)) if members else _PLAIN
+
+
+def worth_keeping(run: Run, journal: Journal) -> Run:
+    """Without the members that no surrogate could use, since they are most of a journal's size."""
+    if not run.members or len(journal.runs) >= MAX_CALLS:
+        return run._replace(members=None)
+
+    def fits(name: Any) -> bool:
+        own = next(iter(_kinds([run], name)))
+        return next(iter(_kinds(reversed(journal.runs.values()), name)), own) == own
+
+    return run._replace(members={name: members for name, members in run.members.items() if fits(name)} or None)
+
+
+def takes_of(asked: Question, runs: Collection[Run]) -> Takes | None:
+    """Those that this question can learn through. An adjoint gives no gradient of a member."""
+    if not asked.method._keeps_responses or asked.method._keeps_gradients or asked.task.noise is not None:
+        return None
+    earlier = asked.earlier_members and asked.earlier_members[0]
+    if not (runs := [run for run in runs if run.worked]):
+        return earlier
+    names, reader = tuple(runs[0].numbers), asked.goal.reader
+    needed = reader.names if reader and reader.names and not asked.task.reads else names
+    if not any(run.members for run in runs) or any(run.numbers.keys() != set(names) for run in runs):
+        return None
+    seen = [set(_kinds(runs, name)) if name in needed else set() for name in names]
+    takes = Takes(names, *zip(*(kinds.pop() if len(kinds) == 1 else _PLAIN for kinds in seen), strict=True))
+    is_of_use = len(names) < sum(takes.counts) <= MAX_MEMBERS and (takes == earlier or not asked.has_start)
+    return takes if is_of_use else None
+
+
+def members_of(runs: Sequence[Run | None], takes: Takes) -> np.ndarray:
+    """(runs, members), with NaN for those of an output that failed."""
+
+    def row(run: Run | None, name: Any, count: int) -> Any:
+        members = run and count > 1 and (run.members or {}).get(name)
+        return members.numbers if members else np.full(count, run.numbers.get(name, np.nan) if run else np.nan)
+
+    return np.array(
+        [np.hstack([row(run, *pair) for pair in zip(takes.names, takes.counts, strict=True)]) for run in runs]
+    )
