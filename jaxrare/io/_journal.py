@@ -203,6 +203,9 @@ class Journal:
     def forget_gradients(self) -> None:
         self._write({"drop": "gradients"})
 
+    def forget_members(self, outputs: Sequence[Any]) -> None:
+        self._write({"alone": list(outputs), "needs": []})
+
     def _write(self, record: dict[str, Any]) -> None:
         if self._version < VERSION:  # every line of version 1 means the same in version 2
             self._version = VERSION
@@ -246,6 +249,10 @@ class Journal:
             self.inherited, self.runs = len(kept.keys() & list(self.runs)[: self.inherited]), kept
         elif "drop" in record:
             self.runs = {key: run._replace(gradient=None) for key, run in self.runs.items()}
+        elif "alone" in record:
+            for key, run in self.runs.items():
+                others = {name: own for name, own in (run.members or {}).items() if name not in record["alone"]}
+                self.runs[key] = run._replace(members=others or None)
         elif "model" in record:
             # A digest of version 1 saw too little of a model to vouch for it.
             model = record["model"] if isinstance(record["model"], dict) else {}

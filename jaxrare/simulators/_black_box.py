@@ -24,7 +24,7 @@ from jaxrare.simulators._command import Command
 from jaxrare.simulators._earlier import remember, require_own_start
 from jaxrare.simulators._errors import SimulatorError
 from jaxrare.simulators._fingerprint import fingerprint
-from jaxrare.simulators._members import worth_keeping
+from jaxrare.simulators._members import harder_than_their_output, takes_of, worth_keeping
 from jaxrare.simulators._provenance import Provenance
 from jaxrare.simulators._returned import answers, other_names, read, require_outputs
 from jaxrare.simulators._runner import Call, params_of, run_all
@@ -176,9 +176,17 @@ class _Simulation(Session):
             self._make(points)
             self._journal.sync()
             self._give_up_if_it_never_worked()
+            self._judge_members()
             if self.asked.method._learns and not first:
                 self._progress.say("fitting. A new kind of study compiles first")
         return super().evaluate(batch, first)
+
+    def _judge_members(self) -> None:
+        """The journal keeps the verdict, so a resumed study goes the same way."""
+        runs = self._journal.runs.values()
+        takes = self.asked.method._learns and takes_of(self._as_asked, runs)
+        if takes and (outputs := harder_than_their_output(runs, takes)):
+            self._journal.forget_members(outputs)
 
     def _make(self, points: list[Point]) -> None:
         """Runs that end after an edit may be of either model, so they wait until the two are known to agree."""

@@ -12,7 +12,8 @@ import jaxrare
 from jaxrare import BlackBox, Command
 from jaxrare._engine.validation import validate
 from jaxrare.io._journal import Journal, Members, Point, Run
-from jaxrare.simulators._members import members_of, takes_of, worth_keeping
+from jaxrare.problem._takes import Takes
+from jaxrare.simulators._members import harder_than_their_output, members_of, takes_of, worth_keeping
 
 pytestmark = pytest.mark.skipif(not shutil.which("awk"), reason="the solver is awk")
 HEADER = {"inputs": ["0", "1"], "params": None, "stochastic": False}
@@ -70,6 +71,22 @@ def test_each_output_falls_back_to_its_maximum_alone():
     for run in runs:
         journal.add(run)
     assert worth_keeping(made([1, 3], [4, 5]), journal).members.keys() == {"a"}
+
+
+@pytest.mark.parametrize(("take", "sign"), [("max", 1), ("min", -1), ("max-abs", -1)])
+def test_a_peak_that_moves_is_learnt_alone_and_a_maximum_over_bars_is_not(take, sign, tmp_path):
+    x, along = np.random.default_rng(0).uniform(-4, 4, (15, 2)), np.linspace(0.5, 1.5, 200)
+    tuning = along * np.exp(0.05 * x[:, :1])
+    resonance = np.exp(0.05 * x[:, 1:]) / np.hypot(1 - tuning**2, tuning / 10)
+    stresses = np.exp(0.15 * x @ [np.cos(6 * along), np.sin(6 * along)])
+    with Journal(tmp_path / "j", HEADER) as journal:
+        for point, *rows in zip(x, sign * resonance, sign * stresses, strict=True):
+            members = {name: Members(take, row) for name, row in zip(("gain", "stress"), rows, strict=True)}
+            journal.add(Run(Point(tuple(point)), dict.fromkeys(members, 1.0), members=members))
+        takes = Takes(("gain", "stress"), (take, take), (200, 200))
+        assert harder_than_their_output(journal.runs.values(), takes) == ["gain"]
+        journal.forget_members(["gain"])
+    assert [list(run.members) for run in Journal(tmp_path / "j", HEADER).read().runs.values()] == [["stress"]] * 15
 
 
 @pytest.mark.slow
