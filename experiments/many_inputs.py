@@ -2,6 +2,7 @@
 
 import resource
 import time
+from dataclasses import replace
 
 import jax
 
@@ -19,11 +20,13 @@ PARTS = {
     "not-ridges": ("scaled noise", "coupled halves", "two bowls"),
     "without-gradients": ("layered liner", "lognormal sum of 100"),
 }
-BUDGETS = {"with-gradients": 200, "not-ridges": 128, "without-gradients": 400}
+PARTS["uncorrected"] = PARTS["not-ridges"]
+BUDGETS = {"with-gradients": 200, "not-ridges": 128, "uncorrected": 128, "without-gradients": 400}
 
 
 def table(part, options):
     rows, method = [], jaxrare.ActiveKriging(gradients=part != "without-gradients", max_calls=BUDGETS[part])
+    method = replace(method.loop(), correction=None) if part == "uncorrected" else method
     for name in PARTS[part]:
         case = CASES[name]()
 
@@ -48,6 +51,19 @@ def scaling(part, options):
     print_table("The quadratic, with gradients", ["inputs", "calls", "first, s", "warm, s", "peak GB"], rows)
 
 
+def overhead(part, options):
+    """The model costs next to nothing, and the tolerance is out of reach, so that the study spends its budget."""
+    case, method = held_out.layered_liner(), jaxrare.ActiveKriging(tolerance=0.005, samples=2**19)
+    began = time.process_time()
+    found = jaxrare.probability(jax.random.key(0), case.problem, case.threshold, method=method)
+    seconds, calls = time.process_time() - began, int(found.calls)
+    row = [calls, int(found.details["correction_calls"]), f"{seconds:.0f}", f"{seconds / calls:.2f}"]
+    print_table(
+        "The layered liner, of 20 inputs", ["calls", "of the correction", "CPU seconds", "for each call"], [row]
+    )
+    print(found)
+
+
 def compilation(part, options):
     """Run it with no compilation cache. The first count is a warm-up, for the imports."""
     rows, method = [], jaxrare.SubsetSimulation(samples=1000)
@@ -60,7 +76,7 @@ def compilation(part, options):
 
 
 if __name__ == "__main__":
-    parts = dict.fromkeys(PARTS, table) | {"scaling": scaling, "compilation": compilation}
+    parts = dict.fromkeys(PARTS, table) | {"scaling": scaling, "overhead": overhead, "compilation": compilation}
     options = arguments(__doc__, parts, 10)
     for part in options.parts:
         parts[part](part, options)

@@ -19,6 +19,8 @@ _MEANINGS = {
     "cov": "the coefficient of variation of the probability that is due to sampling",
     "error": "what the stopping rule compares with the tolerance",
     "inflation": "the factor on the surrogate's standard deviation, from how well it predicted new runs",
+    "correction_calls": "the runs behind a corrected answer, or 0 if the answer is the surrogate's",
+    "uncorrected_estimate": "the surrogate's own estimate, if the answer is a corrected one",
     "design_point": "the most likely failure point, in the order of the inputs",
     "standard_design_point": "that point in standard space",
     "reliability_index": "for FORM and SORM the distance to the design point, and otherwise -Φ⁻¹(P)",

@@ -11,6 +11,7 @@ from jaxrare.learning._populations import FixedPopulation, MixturePopulation
 from jaxrare.learning._step import Step
 from jaxrare.learning._stopping import BoundsGap, LeastU, ProbabilityRange
 from jaxrare.learning.policies._exploration import Exploration
+from jaxrare.learning.policies._importance import ImportanceCorrection
 from jaxrare.learning.policies._policy import Past, Policy, Proposal
 from jaxrare.learning.policies._verification import Verification
 from jaxrare.learning.targets._statistic import Statistic, Superquantile
@@ -27,6 +28,7 @@ __all__ = [
     "ExpectedFeasibility",
     "Exploration",
     "FixedPopulation",
+    "ImportanceCorrection",
     "InitialDesign",
     "Iteration",
     "LatinHypercube",

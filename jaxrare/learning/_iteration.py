@@ -55,6 +55,7 @@ class Check(NamedTuple):
             of which gives less probability. By default (1.96, -1.96).
         early_shifts: those to use until the study has passed. By default the same.
         margin: the points in doubt, if the criterion has drawn them. The acquisition then need not.
+        sampled: the answer from runs alone, which `ImportanceCorrection` adds.
     """
 
     passed: Flag
@@ -63,6 +64,7 @@ class Check(NamedTuple):
     shifts: Pair | None = None
     early_shifts: Pair | None = None
     margin: Margin | None = None
+    sampled: Any = None
 
 
 class Iteration(Module):
@@ -83,6 +85,8 @@ class Iteration(Module):
         hits: how many candidates are in the event.
         check: the stopping criterion's `Check`, which policies and the acquisition see.
         reserved: how many runs of the next batch the policies have taken. Only the acquisition sees it.
+        max_calls: the budget.
+        last_error: that of the last iteration's check, as the policies left it, or NaN.
     """
 
     is_quantile: bool = eqx.field(static=True)
@@ -102,6 +106,8 @@ class Iteration(Module):
     hits: Count = None  # type: ignore[assignment]
     check: Check = None  # type: ignore[assignment]
     reserved: Any = 0
+    max_calls: Any = jnp.inf
+    last_error: Any = jnp.nan
 
     @property
     def dimension(self) -> int:

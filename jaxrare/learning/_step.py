@@ -27,12 +27,12 @@ class Parts(NamedTuple):
     acquisition: Acquisition
     policies: tuple[Policy, ...]
     min_distance: Any
+    max_calls: Any = jnp.inf
 
     def begin(self, keys: Keys, task: Task, runs: Runs, belief: Belief) -> Iteration:
         """The iteration for a task's question, as a population sees it."""
-        iteration = replace(
-            begin(keys, task, runs, belief), accuracy=self.stop.aimed_error, _min_distance=self.min_distance
-        )
+        settings = {"accuracy": self.stop.aimed_error, "max_calls": self.max_calls, "_min_distance": self.min_distance}
+        iteration = replace(begin(keys, task, runs, belief), **settings)
         return replace(iteration, _final_size=self.population.final_sample_size(iteration))
 
     def judge(self, keys: Keys, iteration: Iteration) -> Iteration:

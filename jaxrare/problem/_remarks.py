@@ -19,6 +19,11 @@ def remarks(details: Mapping[str, Any], labels: list[str], levels: Any) -> Itera
         yield f"Against this noise the tolerance would take about {float(f'{needed:.2g}'):.0f} calls in all."
     if (mismatch := float(details.get("gradient_error", 0))) > _MISMATCH:
         yield f"Over a short step, the gradients and the values disagree by {mismatch:.0%}."
+    if (calls := int(details.get("correction_calls", 0))) and "agrees" not in details:  # `verify` gives its own answer
+        yield (
+            f"The answer is a corrected one, by importance sampling with {calls} runs of the model. "
+            f"The surrogate alone gives {float(details['uncorrected_estimate']):.6g}."
+        )
     if "agrees" in details:
         verdict, before = "agree" if details["agrees"] else "do not agree", float(details["unverified_estimate"])
         yield f"{int(details['verification_calls'])} fresh runs {verdict} with the study's estimate of {before:.6g}."

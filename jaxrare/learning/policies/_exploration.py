@@ -13,7 +13,7 @@ from jaxrare._core.numerics import COARSE, MANY_INPUTS, as_float, as_int, ratio,
 from jaxrare._core.settings import Settings
 from jaxrare._core.shapes import Key
 from jaxrare.learning._candidates import RAREST, Candidates
-from jaxrare.learning._iteration import Iteration
+from jaxrare.learning._iteration import Check, Iteration
 from jaxrare.learning.policies import _hidden_modes as hidden
 from jaxrare.learning.policies._policy import Past, Policy, Proposal
 from jaxrare.problem._runs import Batch, Runs
@@ -70,8 +70,8 @@ class Exploration(Settings, Policy):
             return _choose(options, prediction, depth, iteration.threshold, flat, rows)
 
         alpha = iteration.level if iteration.is_quantile else None
-        progress = iteration.probability.estimate, iteration.check.passed, iteration.check.error
-        ready, reach, flat, nothing = _plan(iteration.runs, alpha, *progress, rows)
+        check = iteration.check._replace(margin=None)
+        ready, reach, flat, nothing = _plan(iteration.runs, alpha, iteration.probability.estimate, check, rows)
         found = branch(ready, explore, lambda: nothing)
         return Proposal(found.u, found.count)
 
@@ -91,11 +91,13 @@ class Exploration(Settings, Policy):
 
 @compiled_with(static="rows")
 def _plan(
-    runs: Runs, alpha: Array | None, probability: Array, passed: Array, error: Array, rows: int
+    runs: Runs, alpha: Array | None, probability: Array, check: Check, rows: int
 ) -> tuple[Array, Array, Array, Batch]:
     """Whether enough is known to explore, the radius r of a hidden mode, whether the runs are flat, and no points."""
     dimension = runs.u.shape[1]
-    ready = passed | (error < ROUGHLY_KNOWN) | ((alpha is not None) & (runs.size >= dimension + 4))
+    ready = check.passed | (check.error < ROUGHLY_KNOWN) | ((alpha is not None) & (runs.size >= dimension + 4))
+    # Importance sampling would seldom hit a mode that the surrogate lacks, so it must not go without a search.
+    ready |= check.sampled is not None and check.sampled.is_due
     known = jnp.where(runs.is_flat, 0, probability) if alpha is None else alpha
     guess = jnp.where(runs.size < dimension + _NEAR_RUNS, *_NEAR_THEN_FAR)
     reach = -ndtri(_HIDDEN_SHARE * jnp.where(known > RAREST, known, guess))

@@ -11,7 +11,8 @@ from jaxrare.methods.loop._preset import Preset
 class ActiveKriging(Preset):
     """Adaptive kriging that needs no tuning, with an interval for surrogate and sampling error together.
 
-    It is `ActiveLearning` with its default parts.
+    It is `ActiveLearning` with its default parts. If the surrogate will not converge within ``max_calls``, the last
+    runs go to an unbiased estimate by importance sampling: see `jaxrare.learning.ImportanceCorrection`.
 
     Args:
         tolerance: the relative error wanted in the probability; for a quantile, in the probability of
@@ -56,5 +57,6 @@ class ActiveKriging(Preset):
             "exploration": learning.Exploration() if self.probe else None,
             "calibration": learning.VarianceCalibration(),
             "verification": learning.Verification(),
+            "correction": learning.ImportanceCorrection(),
             "gradients": self.gradients,
         }

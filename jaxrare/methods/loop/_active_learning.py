@@ -8,6 +8,7 @@ from jax import Array
 from jaxrare import learning
 from jaxrare._core.numerics import MAX_INPUTS
 from jaxrare._core.shapes import Key
+from jaxrare.inputs._marginal import has_steps
 from jaxrare.learning._models import EachMode, OneOutput
 from jaxrare.learning._step import Parts
 from jaxrare.learning._through_formula import ThroughFormula
@@ -49,6 +50,7 @@ _PARTS = {
     "exploration": learning.Exploration | None,
     "calibration": learning.VarianceCalibration | None,
     "verification": learning.Verification | None,
+    "correction": learning.ImportanceCorrection | None,
     "target": learning.Target | None,
 }
 
@@ -73,6 +75,8 @@ class ActiveLearning(Method):
             points (n, d) in standard space, the outputs (n,), and which rows are runs that worked. It returns a
             pytree with ``predict(x) -> (mean, sd)``, and if it can ``covariance(x)`` and ``leave_one_out()``.
         exploration, calibration, verification: None to do without.
+        correction: None to do without. It needs a `MixturePopulation`, a `ProbabilityRange`, no ``target`` and a
+            continuous input. Otherwise the default is left out, and any other is refused.
         max_calls: the budget of model calls, at most 2000.
         run_on: go on to ``max_calls`` after the rule is met, as the papers' error histories do.
         min_distance: drop a new point that is closer than this to another in standard space.
@@ -102,6 +106,7 @@ class ActiveLearning(Method):
     verification: learning.Verification | None = learning.Verification()
     policies: tuple[learning.Policy, ...] = ()
     target: learning.Target | None = None
+    correction: learning.ImportanceCorrection | None = learning.ImportanceCorrection()
 
     def __post_init__(self) -> None:
         self._require_counts("max_calls", least=3, most=MAX_CALLS)
@@ -130,6 +135,18 @@ class ActiveLearning(Method):
             refuse_inputs("kriging with gradients" if self.gradients else "kriging on values alone", most, task)
         if self.gradients and task.inputs._has_steps():
             raise ValueError("gradients=True needs continuous inputs. One that is discrete or from data has no slope")
+        if self.correction not in (None, learning.ImportanceCorrection()) and (need := self._correction_lacks(task)):
+            raise ValueError(f"{self.correction!r} needs {need}. Pass correction=None")
+
+    def _correction_lacks(self, task: Task) -> str | None:
+        laws = task._of_solver.inputs._marginals()
+        needs = {
+            "a MixturePopulation, whose points are fresh": isinstance(self.population, learning.MixturePopulation),
+            "a ProbabilityRange, whose error it goes by": isinstance(self.stop, learning.ProbabilityRange),
+            "a plain probability or quantile": self.target is None,
+            "a continuous input, since no run is made twice": not all(map(has_steps, laws)),
+        }
+        return next((need for need, is_met in needs.items() if not is_met), None)
 
     @property
     def _keeps_gradients(self) -> bool:
@@ -166,9 +183,11 @@ class ActiveLearning(Method):
     def _loop(self, task: Task) -> Loop:
         surrogate = with_gradients(self.surrogate, task._of_solver.dimension) if self.gradients else self.surrogate
         target = self.target or learning.Target()
-        # Those that amend the check come first. The gradients' test must be the first run of its batch.
+        # Those that amend the check come first, and the correction's runs go before the verification's.
+        # The gradients' test must be the first run of its batch.
         policies = (
             FailureEdge(),
+            None if self._correction_lacks(task) else self.correction,
             self.verification,
             OverReads.of(GradientTest() if self.gradients else None, task.formula and task.reads),
             OverReads.of(
@@ -180,7 +199,8 @@ class ActiveLearning(Method):
             UnforeseenOutput.of(task),
         )
         present = tuple(policy for policy in policies if policy is not None)
-        parts = Parts(self.initial_design, self.population, self.stop, self.acquisition, present, self.min_distance)
+        own = self.initial_design, self.population, self.stop, self.acquisition
+        parts = Parts(*own, present, self.min_distance, self.max_calls)
         rules = Rules(self.passes, self.run_on, self.max_calls)
         model = ThroughFormula if task.formula else EachMode if task.system else OneOutput
         return Loop(model(surrogate, self.calibration), target, parts, rules)

@@ -57,8 +57,8 @@ class Preset(Method):
     def loop(self) -> ActiveLearning:
         """The same method as an `ActiveLearning`, whose parts `dataclasses.replace` can swap."""
         shared = {name: getattr(self, name) for name in ("surrogate", "max_calls", "passes", "run_on", "min_distance")}
-        parts: dict[str, Any] = dict.fromkeys(("exploration", "calibration", "verification")) | self._parts()
-        return ActiveLearning(**shared | parts)
+        without: dict[str, Any] = dict.fromkeys(("exploration", "calibration", "verification", "correction"))
+        return ActiveLearning(**shared | without | self._parts())
 
     def _parts(self) -> dict[str, Any]:
         raise NotImplementedError
