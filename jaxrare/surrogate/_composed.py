@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrare._core.compilation import compiled
@@ -20,6 +21,7 @@ from jaxrare.surrogate._scale import Scale
 from jaxrare.surrogate._warp import Warp
 
 _PROBE = 3.0  # sd. As far as the loop takes an event to be plausible, so that it looks wherever a member might govern
+_UNFORESEEN = 0.5  # of a run's fall from the median's value. A hidden mode would account for about all of it
 _IN_CACHE = 2**16  # members times points, predicted at a time
 _MANY_MEMBERS = 64  # with more, the formula's gradient would take most of a prediction's time
 
@@ -88,6 +90,8 @@ class Composed(Belief):
     residuals: tuple[Values, Values]
     may_fail: Flag | None
     """None if neither a run nor the formula can."""
+    at_median: Scalar
+    level: Scalar
 
     @staticmethod
     @compiled
@@ -95,6 +99,9 @@ class Composed(Belief):
         """With a first axis of the modes."""
         members, y = shared.members, runs.responses.values.T
         x, tested = shared.place(runs.u)[1], members.at_runs(y[members.ranking.leaders])
+        origin = shared.place(jnp.zeros_like(runs.u[:1]))
+        mean = padded(members, np.inf).leaders_means(origin[0])
+        central = members.followed(origin[0], mean, 0 * mean)[0]
 
         def one(mode: Count, values: Values, factor: Scalar) -> Composed:
             warp = Warp.of(values, worked := jnp.isfinite(values), True, None)
@@ -104,7 +111,8 @@ class Composed(Belief):
             flags = (jnp.any(flag & (size > 0)) for flag in own[1:])
             found = Noise(jnp.linalg.norm(size), *flags)  # type: ignore[call-arg]
             residuals = residual.sum(axis=0), jnp.linalg.norm(sd, axis=0)
-            return Composed(None, mode, factor, Scale.plain(warp), found, residuals, may_fail)
+            at_median = warp.forward(shared.value(mode, central, origin[1])[0])
+            return Composed(None, mode, factor, Scale.plain(warp), found, residuals, may_fail, at_median, as_float(0))
 
         fails: Any = members.stacked.any_failed
         may_fail = jnp.array(True) if not shared.formula.is_finite else None if fails is False else fails[0]
@@ -154,6 +162,17 @@ class Composed(Belief):
 
     def covariance(self, x: Points) -> Covariance:
         return self.joint(x)[0]
+
+    def at_level(self, level: Scalar) -> "Composed":
+        return replace(self, level=as_float(level))
+
+    def predicts_each_run(self, y: Values) -> Flag:
+        """Whether the others foresee most of the fall to each run in the event. Such a run shows no hidden mode.
+
+        A formula's modes are known ones, however unlikely, and its runs often lie too far out to be predicted closely.
+        """
+        z = self.scale.forward(y)
+        return ~jnp.any((z < self.level) & ~(-self.residuals[0] <= _UNFORESEEN * (self.at_median - z)))
 
     def leave_one_out(self) -> tuple[Values, Values]:
         return self.residuals

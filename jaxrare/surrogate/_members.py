@@ -5,6 +5,7 @@ most like, and what that leaves of it has a rough kriging, whose correlation all
 each member has a mean and an sd everywhere, and one that might govern where no run has been draws runs there.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxrare._core.compilation import compiled
 from jaxrare._core.module import Module
-from jaxrare._core.numerics import as_float, as_int, at_capacity, epsilon, ratio, take, tiny
+from jaxrare._core.numerics import COARSE, as_float, as_int, at_capacity, epsilon, ratio, take, tiny
 from jaxrare._core.shapes import Count, Covariance, Mask, Points, Values
 from jaxrare.problem._runs import Runs
 from jaxrare.surrogate._belief import Belief
@@ -27,7 +28,9 @@ MOST_LEADERS = 8  # each costs a fit and a prediction, and few structures have m
 
 _INCUMBENT = 3.0  # a leader stays until another member is this much more wanted, since its fit has a warm start
 _LENGTH = 3.0  # of the followers' correlation, in radii of the inputs. Long, as engineering models are mostly smooth
-_CURVED_SHARES = 10.0 ** np.arange(-4, 2)  # of the followers' variance beside its linear part. The likeliest is taken
+_CURVED_SHARES = 10.0 ** np.arange(
+    1, -5, -1
+)  # of the followers' variance beside its linear part. The likeliest is taken
 _LARGEST = 1e3  # a leader's prediction as a feature, in its sd over the runs
 _SHRINKAGE = 0.1  # of the leaders' correlations, which a few runs overstate
 
@@ -115,37 +118,14 @@ class Followers(Module):
         # The members that have mattered choose the correlation.
         say = (ranking.importance + 1e-3 * ranking.importance.mean() + tiny()) * rest.any(axis=0)
 
-        def solved(curved: Array) -> tuple[Array, Array, Array]:
-            matrix = _prior(curved, runs.u, features, runs.u, features) + epsilon() ** 0.6 * jnp.eye(len(mask))
-            factor = jnp.linalg.cholesky(jnp.where(mask[:, None] & mask, matrix, jnp.eye(len(mask))))
-            whitener = solve_triangular(factor, jnp.diag(as_float(mask)), lower=True)
-            variance = jnp.sum((whitener @ rest) ** 2, axis=0) / count
-            loss = say @ jnp.log(variance + tiny()) * count / 2 + say.sum() * jnp.log(jnp.diag(factor)).sum()
-            return jnp.nan_to_num(loss, nan=jnp.inf), whitener, variance
-
-        shares = as_float(_CURVED_SHARES)
-        losses, whiteners, variances = lax.map(solved, shares)
-        best = len(shares) - 1 - jnp.argmin(losses[::-1])
-        weights = spread[:, None] * (rest.T @ whiteners[best].T @ whiteners[best])
-        units = (
-            centre[ranking.leaders],
-            ratio(as_float(ranking.in_use & (spread[ranking.leaders] > 0)), spread[ranking.leaders]),
+        curved, whitener = at_capacity(
+            runs.size, len(mask), partial(_likeliest, runs.u, features, rest, mask, say), growth=COARSE
         )
-        offset, sd = centre - slope * units[0][leader], spread * jnp.sqrt(variances[best])
-        return Followers(
-            leader,
-            slope,
-            offset,
-            weights,
-            sd,
-            spread,
-            runs.u,
-            features,
-            units,
-            shares[best],
-            whiteners[best],
-            runs.size,
-        )
+        whitened, own = whitener @ rest, spread[ranking.leaders]
+        units = centre[ranking.leaders], ratio(as_float(ranking.in_use & (own > 0)), own)
+        offset, sd = centre - slope * units[0][leader], spread * jnp.sqrt(jnp.sum(whitened**2, axis=0) / count)
+        kriging = runs.u, features, units, curved, whitener, runs.size
+        return Followers(leader, slope, offset, spread[:, None] * (whitened.T @ whitener), sd, spread, *kriging)
 
     def _features(self, leaders: Array) -> Points:
         return jnp.clip((leaders.T - self.units[0]) * self.units[1], -_LARGEST, _LARGEST)
@@ -168,6 +148,21 @@ class Followers(Module):
         features = self._features(leaders)
         whitened = self.whitener @ _prior(self.curved, self.v, self.features, v, features)
         return _prior(self.curved, v, features, v, features) - whitened.T @ whitened
+
+
+def _likeliest(v: Points, features: Points, rest: Array, mask: Mask, say: Array, rows: int) -> tuple[Array, Array]:
+    """The curved share that the first rows bear out, and the inverse Cholesky factor of their correlations."""
+    capacity, (v, features, rest, mask) = len(mask), (part[:rows] for part in (v, features, rest, mask))
+
+    def solved(curved: Array) -> tuple[Array, Array]:
+        matrix = _prior(curved, v, features, v, features) + epsilon() ** 0.6 * jnp.eye(rows)
+        factor = jnp.linalg.cholesky(jnp.where(mask[:, None] & mask, matrix, jnp.eye(rows)))
+        whitener = solve_triangular(factor, jnp.diag(as_float(mask)), lower=True)
+        misfit = say @ jnp.log(jnp.sum((whitener @ rest) ** 2, axis=0) + tiny()) * mask.sum() / 2
+        return jnp.nan_to_num(misfit + say.sum() * jnp.log(jnp.diag(factor)).sum(), nan=jnp.inf), whitener
+
+    losses, whiteners = lax.map(solved, shares := as_float(_CURVED_SHARES))
+    return shares[best := jnp.argmin(losses)], jnp.pad(whiteners[best], (0, capacity - rows))
 
 
 def _prior(curved: Array, v: Points, features: Points, other_v: Points, other_features: Points) -> Array:

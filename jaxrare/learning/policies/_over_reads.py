@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrare._core.compilation import compiled
-from jaxrare._core.numerics import CHUNK, COARSE
-from jaxrare._core.shapes import Flag, Key, Points, Values
+from jaxrare._core.numerics import CHUNK, COARSE, as_float, epsilon
+from jaxrare._core.shapes import Flag, Key, Points, Scalar, Values
 from jaxrare.inputs._reads import Reads
 from jaxrare.learning._iteration import Iteration
 from jaxrare.learning.policies._policy import Past, Policy, Proposal
@@ -16,6 +16,9 @@ from jaxrare.problem._runs import Runs
 from jaxrare.sampling import Mixture
 from jaxrare.surrogate._belief import Prediction, Wrapper, predicted
 from jaxrare.surrogate._posterior import padded
+
+_REMOTE = 0.1  # of the probability, as for a hidden mode that is worth looking for
+_FEW_INPUTS = 3  # with more, a corner that lies in the event is so far out that a solver may blow up there
 
 
 class OverReads(Policy):
@@ -52,16 +55,17 @@ class OverReads(Policy):
 
 class _Lifted(Wrapper):
     reads: Reads
-    predicts_runs: Flag
+    floor: Scalar
 
     def marginal(self, x: Points) -> Prediction:
-        return self.inner.marginal(self.reads.lift(x))
+        found = self.inner.marginal(self.reads.lift(x))
+        return found._replace(mean=jnp.maximum(found.mean, self.floor))
 
     def mean(self, x: Points) -> Values:
         return self.marginal(x).mean
 
     def predicts_each_run(self, y: Values) -> Flag:
-        return self.predicts_runs
+        return self.inner.predicts_each_run(y)
 
 
 @compiled
@@ -75,13 +79,22 @@ def _of_solver(reads: Reads, runs: Runs) -> Runs:
 @compiled
 def _held(reads: Reads, iteration: Iteration) -> Iteration:
     runs, old = iteration.runs, iteration.candidates
-    belief, rows = _Lifted(iteration.belief, reads, iteration.belief.predicts_each_run(runs.y)), len(runs.y)
+    belief, rows, threshold = _Lifted(iteration.belief, reads, as_float(-jnp.inf)), len(runs.y), iteration.threshold
     count = min(CHUNK, len(old.mean))
     v = reads.project(jnp.vstack([runs.u, old.points(jnp.arange(count))]))
     found = predicted(padded(belief, COARSE), v)
-    y = jnp.where(jnp.isfinite(runs.y), belief.scale.warp.inverse(found.mean[:rows]), runs.y)
+
+    def outputs(found: Prediction) -> Values:
+        return jnp.where(jnp.isfinite(runs.y), belief.scale.warp.inverse(found.mean[:rows]), runs.y)
+
+    # Where the event needs the other inputs, that of this view is remote, and no mode to keep clear of or to probe.
+    failing = jnp.exp(old.log_weights[:count]) * (old.mean[:count] < threshold)
+    is_remote = failing @ (found.mean[rows:] < threshold) < _REMOTE * failing.sum()
+    is_ignored = is_remote & (v.shape[1] <= _FEW_INPUTS) & belief.predicts_each_run(outputs(found))
+    belief = replace(belief, floor=jnp.where(is_ignored, threshold + epsilon() ** 0.5, -jnp.inf))
+    found = found._replace(mean=jnp.maximum(found.mean, belief.floor))
     # Of the density, a policy needs only where its components lie.
     density = replace(old.density, means=reads.project(old.density.means)) if isinstance(old.density, Mixture) else None
     own = {name: part[rows:] for name, part in found._asdict().items()}
     candidates = old._replace(density=density, u=v[rows:], log_weights=old.log_weights[:count], **own)  # type: ignore[arg-type]
-    return replace(iteration, runs=runs._replace(u=v[:rows], y=y), belief=belief, candidates=candidates)
+    return replace(iteration, runs=runs._replace(u=v[:rows], y=outputs(found)), belief=belief, candidates=candidates)
