@@ -11,7 +11,7 @@ from jaxrare._core.compilation import compiled
 from jaxrare._core.control import branch, each
 from jaxrare._core.keys import split_at
 from jaxrare._core.numerics import as_float, as_int, ratio, take
-from jaxrare._core.shapes import Key, Scalar
+from jaxrare._core.shapes import Key, Points, Scalar
 from jaxrare.learning._models import Learnt, OneOutput, repeated
 from jaxrare.problem._runs import Batch, Runs
 from jaxrare.problem._task import Task
@@ -26,6 +26,7 @@ from jaxrare.surrogate._system import KrigedModes, SystemBelief
 from jaxrare.surrogate._system_surrogate import SystemSurrogate, swapped
 from jaxrare.surrogate._transform import scaled_inputs
 
+_NEAR = 4.0  # in standard space: points within about this radius count alike
 _FADING = 0.8  # of what a batch has shown of the members in doubt, in each iteration
 
 
@@ -98,9 +99,12 @@ def _only(stacked: Composed) -> Composed:
     return take(stacked, 0)
 
 
-def _shares(effects: Array, weights: Array) -> Array:
-    """From effects (members, points): the weighted sum of each member's share where it raises, and where it lowers."""
-    shares = ratio(effects, jnp.abs(effects).sum(axis=0))
+def _shares(effects: Array, u: Points, weights: Array) -> Array:
+    """From effects (members, points): the weighted sum of each member's share where it raises, and where it lowers.
+
+    What governs only at an exploring run, far out, counts for little.
+    """
+    shares, weights = ratio(effects, jnp.abs(effects).sum(axis=0)), weights / (_NEAR**2 + jnp.sum(u**2, axis=1)) ** 2
     return jnp.stack([jnp.maximum(shares, 0) @ weights, jnp.minimum(shares, 0) @ weights])
 
 
@@ -113,10 +117,10 @@ def _reranked(key: Key, formula: Formula, signs: Array, runs: Runs, last: _Memor
         return ranking, fits, ranking.in_use, keys
     (z, centre, spread), shared = standardised(y, mask), Shared(formula, None, signs)  # type: ignore[arg-type]
     y, x = jnp.where(jnp.isfinite(y), y, centre).T, formula.reads.whole.to_physical(runs.u)
-    lateness = mask * (jnp.arange(1, len(mask) + 1) / runs.size) ** 2  # later runs gather at the limit state
+    weights = mask * (jnp.arange(1, len(mask) + 1) / runs.size) ** 2  # later runs gather at the limit state
 
     def of_mode(mode: Array) -> Array:
-        return _shares(shared.slopes(mode, y, x) * spread[:, None], lateness * last.matters[mode])
+        return _shares(shared.slopes(mode, y, x) * spread[:, None], runs.u, weights * last.matters[mode])
 
     new = ranked(ranking, lax.map(of_mode, jnp.arange(len(signs))).sum(axis=0) + last.doubts, z)
     was = (new.leaders[:, None] == ranking.leaders) & ranking.in_use
@@ -143,7 +147,9 @@ def _expect(calibration: Any, records: Any, memory: _Memory, belief: Any, thresh
         if mode.shared.members.followers is None:
             return record, memory.doubts
         slopes = mode.shared.slopes_in_doubt(index, mode.factor, batch.u)
-        return record, _shares(slopes * mode.shared.members.followers.spread[:, None], as_float(asked & matters[index]))
+        return record, _shares(
+            slopes * mode.shared.members.followers.spread[:, None], batch.u, as_float(asked & matters[index])
+        )
 
     records, doubts = lax.map(of_mode, (records, jnp.arange(len(matters))))
     return records, memory._replace(doubts=_FADING * memory.doubts + doubts.sum(axis=0), matters=matters)

@@ -26,7 +26,8 @@ from jaxrare.surrogate._wrappers import with_inputs
 
 MOST_LEADERS = 8  # each costs a fit and a prediction, and few structures have more members that govern
 
-_INCUMBENT = 3.0  # a leader stays until another member is this much more wanted, since its fit has a warm start
+_SHORTLIST = 128  # of the most important members, among which the leaders are chosen
+_INCUMBENT = 1.1  # a leader stays until another would save this much more, since its fit has a warm start
 _LENGTH = 3.0  # of the followers' correlation, in radii of the inputs. Long, as engineering models are mostly smooth
 _CURVED_SHARES = 10.0 ** np.arange(
     1, -5, -1
@@ -68,18 +69,21 @@ def standardised(y: Array, mask: Mask) -> tuple[Array, Array, Array]:
 def ranked(last: Ranking, effects: Array, z: Array) -> Ranking:
     """From each member's signed effects on the formula, (rows, members), and the standardised runs.
 
-    The most important member leads, and then in turn the one with most that no leader yet accounts for.
+    A member costs its importance times the share of its sd that its leader leaves. Each new leader saves the most.
     """
     importance = jnp.abs(effects).sum(axis=0)
-    wanted = importance.at[last.leaders].multiply(jnp.where(last.in_use, _INCUMBENT, 1))
-    unit = ratio(z, jnp.linalg.norm(z, axis=0))
+    weights, important = lax.top_k(importance, min(len(importance), _SHORTLIST))
+    candidates, unit = jnp.concatenate([last.leaders, important]), ratio(z, jnp.linalg.norm(z, axis=0))
+    left = jnp.sqrt(jnp.maximum(1 - (unit[:, candidates].T @ unit[:, important]) ** 2, 0))
+    left = jnp.where(candidates[:, None] == important, 0, left)
+    favour = jnp.concatenate([_INCUMBENT * last.in_use, weights > 0])
 
-    def pick(unexplained: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        best = jnp.argmax(need := wanted * unexplained)
-        return jnp.minimum(unexplained, 1 - (unit[:, best] @ unit) ** 2).at[best].set(0), (best, need[best])
+    def pick(share: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        best = jnp.argmax(saving := favour * (jnp.maximum(share - left, 0) @ weights))
+        return jnp.minimum(share, left[best]), (candidates[best], saving[best])
 
-    leaders, needs = lax.scan(pick, jnp.ones_like(wanted), length=len(last.leaders))[1]
-    count = jnp.maximum(jnp.sum(needs > epsilon() ** 0.75 * needs[0]), 1)
+    leaders, savings = lax.scan(pick, jnp.ones_like(weights), length=len(last.leaders))[1]
+    count = jnp.maximum(jnp.sum(savings > epsilon() ** 0.4 * savings[0]), 1)
     return Ranking(as_int(leaders), as_int(count), importance, as_float(jnp.where(effects.sum(axis=0) > 0, -1, 1)))
 
 
