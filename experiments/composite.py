@@ -1,6 +1,7 @@
 """The default method on a Composite and on a maximum over members: calls, errors, intervals and CPU time."""
 
 import time
+from functools import partial
 
 import jax
 import numpy as np
@@ -54,7 +55,7 @@ def quantile(options):
 
 def girder_reference(_):
     maps, rng = [references.from_standard(*row) for row in composites.GIRDER], np.random.default_rng(0)
-    model = jax.jit(lambda x, model=composites.girder().problem.model: lax.map(model, x, batch_size=32))
+    model = jax.jit(partial(lax.map, composites.girder().problem.model, batch_size=32))
 
     def margin(u):
         return np.asarray(model(np.stack([to(column) for to, column in zip(maps, u.T, strict=True)], 1)))
