@@ -111,7 +111,7 @@ def exceedance(
 def leading_mode(result: Result, output: Any = None) -> int:
     """The one with the largest share, of all or among those of an output."""
     modes = [mode for mode, name in enumerate(result._task.system.outputs) if output in (None, name)]
-    if len(modes) == 1:
+    if len(modes) == 1 or not result._modes:  # the study behind a design has no shares
         return modes[0]
     if is_traced(result):
         raise ValueError("under a transformation, say what is meant of a system, with an event or output=")
