@@ -165,8 +165,8 @@ def check(header: dict[str, Any], shapes: Mapping[str, tuple[int, ...]]) -> None
     wanted |= dict.fromkeys(_SYSTEM, batch + modes)
     wanted["surrogate/gradients"] = (*batch, *modes, x[-2], axes)
     wanted["runs/solver"] = (*x[:-1], len(header.get("solver_outputs", ())))
-    _, kinds, counts = header.get("takes", ((), (), wanted["runs/solver"][-1:]))
-    if sum(counts) != wanted["runs/solver"][-1] or not REDUCTIONS.keys() >= set(kinds):
+    takes = "takes" in header and Takes(*header["takes"])
+    if takes and (sum(takes.sizes) != wanted["runs/solver"][-1] or not REDUCTIONS.keys() >= set(takes.kinds)):
         raise ValueError("the takes do not fit the members")
     if "sample/u" in shapes:
         rows = min(shapes["sample/u"][-2], x[-2])

@@ -12,8 +12,7 @@ from scipy.spatial.distance import cdist
 from jaxrare._engine.start import MAX_CALLS
 from jaxrare._engine.validation import Question
 from jaxrare.io._journal import Journal, Run
-from jaxrare.problem._outputs import MAX_MEMBERS
-from jaxrare.problem._takes import Takes
+from jaxrare.problem._takes import Takes, pooled
 
 _PLAIN = "max", 1
 _SPARE_RUNS, _MOST_JUDGED = 5, 128  # with fewer runs beyond the inputs the comparison is chance. Many add nothing to it
@@ -55,7 +54,7 @@ def takes_of(asked: Question, runs: Collection[Run]) -> Takes | None:
         return None
     seen = [set(_kinds(runs, name)) if name in needed else set() for name in names]
     takes = Takes(names, *zip(*(kinds.pop() if len(kinds) == 1 else _PLAIN for kinds in seen), strict=True))
-    is_of_use = len(names) < sum(takes.counts) <= MAX_MEMBERS and (takes == earlier or not asked.has_start)
+    is_of_use = len(names) < sum(takes.counts) and (takes == earlier or not asked.has_start)
     return takes if is_of_use else None
 
 
@@ -87,10 +86,10 @@ def _leave_one_out(x: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
 def members_of(runs: Sequence[Run | None], takes: Takes) -> np.ndarray:
     """(runs, members), with NaN for those of an output that failed."""
 
-    def row(run: Run | None, name: Any, count: int) -> Any:
-        members = run and count > 1 and (run.members or {}).get(name)
-        return members.numbers if members else np.full(count, run.numbers.get(name, np.nan) if run else np.nan)
+    def row(run: Run | None, name: Any, size: int) -> Any:
+        if run and size > 1 and (members := (run.members or {}).get(name)):
+            return pooled(members.numbers, members.take)
+        return np.full(size, run.numbers.get(name, np.nan) if run else np.nan)
 
-    return np.array(
-        [np.hstack([row(run, *pair) for pair in zip(takes.names, takes.counts, strict=True)]) for run in runs]
-    )
+    outputs = list(zip(takes.names, takes.sizes, strict=True))
+    return np.array([np.hstack([row(run, *output) for output in outputs]) for run in runs])

@@ -12,7 +12,7 @@ import jaxrare
 from jaxrare import BlackBox, Command
 from jaxrare._engine.validation import validate
 from jaxrare.io._journal import Journal, Members, Point, Run
-from jaxrare.problem._takes import Takes
+from jaxrare.problem._takes import Takes, pooled
 from jaxrare.simulators._members import harder_than_their_output, members_of, takes_of, worth_keeping
 
 pytestmark = pytest.mark.skipif(not shutil.which("awk"), reason="the solver is awk")
@@ -71,6 +71,17 @@ def test_each_output_falls_back_to_its_maximum_alone():
     for run in runs:
         journal.add(run)
     assert worth_keeping(made([1, 3], [4, 5]), journal).members.keys() == {"a"}
+
+
+@pytest.mark.parametrize(("take", "reduce"), [("max", np.max), ("min", np.min), ("max-abs", lambda y: np.abs(y).max())])
+def test_thousands_of_members_are_pooled_with_no_change_to_the_output(take, reduce):
+    for count, peak in (513, 9), (5001, -9), (5001, 9):
+        numbers, takes = (
+            np.append(np.random.default_rng(0).normal(size=count - 1), peak),
+            Takes((0,), (take,), (count,)),
+        )
+        members = pooled(numbers, take)
+        assert len(members) == len(takes.members) == 512 and takes.reduced(members).values == reduce(numbers)
 
 
 @pytest.mark.parametrize(("take", "sign"), [("max", 1), ("min", -1), ("max-abs", -1)])
