@@ -41,6 +41,8 @@ class StudyFormulas:
         if self._places and not self.outputs:
             table, key = next(iter(self._places.values()))
             raise table.error(key, "names only inputs, and no output of the model")
+        if self._places and self._model.get("stochastic", bool, False):
+            raise self._model.error("stochastic", "a formula needs a deterministic model. Let the model work it out")
         if self._declared or self.outputs == [ONLY_OUTPUT]:
             self.outputs = [*self._declared] or [None]
 

@@ -19,7 +19,7 @@ def pooled(numbers: Any, kind: str) -> np.ndarray:
     """At most `MOST_LEARNT` members that reduce to the same output: the extremes of groups of neighbours."""
     if len(numbers) <= MOST_LEARNT:
         return np.asarray(numbers)
-    ends = {"min": [np.minimum], "max": [np.maximum], "max-abs": [np.minimum, np.maximum]}[kind]
+    ends: Any = {"min": [np.minimum], "max": [np.maximum], "max-abs": [np.minimum, np.maximum]}[kind]
     starts = np.linspace(0, len(numbers), MOST_LEARNT // len(ends), endpoint=False).astype(int)
     return np.concatenate([end.reduceat(np.asarray(numbers), starts) for end in ends])
 

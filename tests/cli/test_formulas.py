@@ -128,6 +128,7 @@ def test_every_route_to_the_solver_gives_one_answer_and_journals_only_its_inputs
         ("[outputs.R]", 'reads = ["fy"]\n[outputs.R]', "model.reads: a command reads the inputs that its placeholders"),
         (COMMAND, 'reads = ["fy", "aera"]', "'aera' is no input. Did you mean 'area'"),
         (COMMAND, 'reads = ["fy"]', "inputs.area: nothing uses it"),
+        ("[outputs.R]", "stochastic = true\n[outputs.R]", "a formula needs a deterministic model"),
         ("< Q", "< Q[1]", "there is no Q[1]"),
     ],
 )
@@ -150,6 +151,17 @@ def test_a_file_with_no_formula_keeps_its_meaning_though_an_output_is_named_like
     study.write_text(text.replace('event = "theta * R < Q"', goal))
     file = StudyFile(study, None, None)
     assert not file.formulas and file.columns == ("theta", "fy", "Q", "area") and file.problem(print).model is print
+
+
+@needs_awk
+def test_a_constraint_may_name_design_variables_which_the_solver_is_not_given(study, run):
+    design = '[design]\nsize = { low = 0, high = 2 }\nrelief = { low = 0, high = 1 }\n[goal]\ncost = "size + relief"\n'
+    constraint = '[[constraints]]\nevent = "theta * R * size < Q - relief"\nprobability = 1e-6'
+    text = KRIGING.partition("[goal]")[0].replace("1, log_sd = 0.05", '"size", log_sd = 0.05')
+    study.write_text(text + design + constraint)
+    code, out, error = run("check", study)
+    assert (code, error) == (0, "") and "theta, Q, size, relief: only the formula" in out
+    assert f"(Q - relief) = {np.exp(2) - np.exp(0.8) + 0.5:.6g}" in out
 
 
 @needs_awk

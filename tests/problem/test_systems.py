@@ -1,5 +1,6 @@
 """Events on a JAX model's several outputs, against closed forms and enumeration."""
 
+import dataclasses
 import json
 from itertools import product
 
@@ -94,6 +95,7 @@ def test_the_report_the_json_the_file_and_the_plots(series, tmp_path):
     assert plots.modes(loaded).lines[0].get_xdata() == series.modes["stress"].probability
     assert sum(len(dots.get_offsets()) for dots in plots.limit_state(loaded).collections[1:]) == series.calls
     np.testing.assert_array_equal(plots.leave_one_out(loaded).lines[0].get_xdata(), series.design.y["stress"])
+    assert plots.leave_one_out(dataclasses.replace(loaded, _modes={})).lines  # as the study behind a design is
 
 
 def test_other_events_outputs_and_sensitivities_cost_no_run(series):
