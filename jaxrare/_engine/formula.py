@@ -86,6 +86,7 @@ def with_formula(asked: "Question", members: tuple[Name, ...]) -> "Question":
     task, method, reader = asked.task, asked.method, asked.goal.reader
     formula: Formula | None = None
     if task.reads is not None:
+        _require_enough(asked, members)
         formula = formula_of(asked.problem, reader, task.reads, members, asked.takes)
     elif asked.takes:
         formula = maximum_of(asked.problem, reader, task.inputs, members, asked.takes)
@@ -110,6 +111,15 @@ def with_formula(asked: "Question", members: tuple[Name, ...]) -> "Question":
         *counts,
     )
     return asked._replace(runs=told._resized(len(runs.y)))
+
+
+def _require_enough(asked: "Question", members: tuple[Name, ...]) -> None:
+    """An output that the starting runs lack would pass for one that failed."""
+    if (earlier := asked.earlier_outputs) is None or set(members) <= set(earlier.names):
+        return
+    if earlier.is_vector:
+        raise ValueError(f"start has {len(earlier.names)} unnamed outputs a run, and the model gives {len(members)}")
+    formula_of(asked.problem, asked.goal.reader, asked.task.reads, earlier.names)  # raises, with the name
 
 
 def runs_from(asked: "Question", u: Array, responses: Responses, *counts: Any) -> Runs:

@@ -21,7 +21,7 @@ class Composite:
     A journal holds only the model's runs, so they serve any other formula, and any other laws.
 
     Args:
-        model: a JAX function or a `BlackBox`. It returns a number, or a dict or a vector of them.
+        model: a JAX function, a `BlackBox` or a `Command`. It returns a number, or a dict or a vector of them.
         reads: the names of the inputs that the model gets. If the inputs are a list, their positions in its vector.
         formula: a JAX function ``formula(y, x)`` of the model's outputs and of all the inputs. It gives a number, or a
             dict or a vector of them. With a third parameter it gets the problem's ``params``, and the model then gets
@@ -49,7 +49,7 @@ class Composite:
             raise ValueError(f"reads must give one input or more, each once, by name or position, not {list(reads)}")
         if _takes(self.formula, 2) is False and _takes(self.formula, 3) is False:
             raise TypeError("the formula must take (y, x): the model's outputs, and all the inputs")
-        object.__setattr__(self, "reads", reads)
+        vars(self).update(reads=reads, model=getattr(self.model, "_as_black_box", lambda: self.model)())
 
     def __call__(self, x: Any, *params: Any) -> Any:
         read = {name: x[name] for name in self.reads} if isinstance(x, Mapping) else x[np.array(self.reads)]
@@ -73,7 +73,7 @@ class Composite:
     @property
     def _model_takes_params(self) -> bool:
         function = getattr(self.model, "fn", self.model)  # a BlackBox's
-        is_a_command = hasattr(function, "_for_a_study")
+        is_a_command = hasattr(function, "_as_black_box")
         return not self._formula_takes_params or (not is_a_command and _takes(function, 1) is False)
 
     def _keys(self, layout: Layout) -> tuple[Any, ...]:

@@ -162,6 +162,11 @@ class Command:
         held = vars(self).get("_held_deck")
         return held or Deck(Path(self.folder), self.template or (), self.files, self._output_files)
 
+    def _as_black_box(self) -> Any:
+        from jaxrare.simulators._black_box import BlackBox  # it builds on this class
+
+        return BlackBox(self)
+
     def _for_a_study(self) -> Self:
         """A copy that has read its templates, so that one saved in the middle of the study does not reach it."""
         held = copy.copy(self)

@@ -32,7 +32,7 @@ def worked(runs: Runs) -> Array:
 def of_leaders(formula: Formula, runs: Runs, leaders: Array) -> tuple[Runs, Array, Any]:
     """The runs over the read inputs with no outputs, and each leader's outputs and gradients, a row each."""
     values, gradients = runs.responses
-    y = jnp.where(worked(runs), jnp.nan_to_num(values[:, leaders].T, posinf=0, neginf=0), jnp.nan)
+    y = jnp.where(worked(runs), values[:, leaders].T, jnp.nan)
     v = jnp.where(runs.used[:, None], formula.reads.project(runs.u), 0)
     own = Runs(v, y[0], runs.size, runs.calls, runs.iterations, ids=runs.ids)
     return own, y, None if gradients is None else gradients[:, leaders].swapaxes(0, 1)
