@@ -7,6 +7,7 @@ from typing import Any
 from jaxrare.cli._python_model import PythonModel
 from jaxrare.cli._section import Section, suggestion
 from jaxrare.problem._layout import Layout
+from jaxrare.problem._outputs import MAX_OUTPUTS
 from jaxrare.simulators._command import Command
 from jaxrare.simulators._output import TAKES, Output, place_of_gradient
 
@@ -25,6 +26,8 @@ class StudyModel:
         self._section.allow("command", "python", "stochastic", "gradient", "reads", *_COMMAND_KEYS)
         self._folder, self.stochastic = root.path.parent.absolute(), self._section.get("stochastic", bool, False)
         self.is_command, self.is_python = "command" in self._section, "python" in self._section
+        if len(outputs.values) > MAX_OUTPUTS:
+            raise outputs.error("", f"a study file may name at most {MAX_OUTPUTS} outputs, not {len(outputs.values)}")
         self.outputs = {name: _where_to_read(outputs.table(name)) for name in outputs.values}
 
     @property
