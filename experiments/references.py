@@ -46,13 +46,22 @@ def subset(rng, margin, dimension, size=20_000):
         probability *= np.mean(g <= level)
         seeds = np.resize(np.flatnonzero(g <= level), size)
         u, g = u[seeds], g[seeds]
-        for _ in range(6):
+        for _ in range(20):
             trial = np.sqrt(1 - step**2) * u + step * rng.standard_normal(u.shape)
             found = margin(trial)
             accepted = found <= level
             u, g = np.where(accepted[:, None], trial, u), np.where(accepted, found, g)
             step = min(step * np.exp(accepted.mean() - 0.4), 0.9)
     return probability * np.mean(g < 0), u[g < 0]
+
+
+def far_apart(points, count):
+    """Starts at random would miss a region that holds a few percent of the failures."""
+    chosen, gaps = [], np.full(len(points), np.inf)
+    for _ in range(count):
+        chosen.append(points[np.argmax(gaps)])
+        gaps = np.minimum(gaps, np.linalg.norm(points - chosen[-1], axis=1))
+    return np.array(chosen)
 
 
 def design_points(margin, starts):
@@ -90,7 +99,7 @@ if __name__ == "__main__":
     for name in sys.argv[1:] or problems:
         margin, dimension, stored = margin_of(problems[name])
         check, failures = subset(rng, margin, dimension)
-        points = design_points(margin, rng.choice(failures, 20))
+        points = design_points(margin, far_apart(failures, 20))
         found, cov, lost = importance(rng, margin, points)
         row = f"{stored:.3e} | {found:.3e} | {cov:.2%} | {check:.2e} | {len(points)} | {lost:.0e}"
         print(f"| {name} | {dimension} | {row} |", flush=True)
