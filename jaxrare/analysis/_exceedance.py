@@ -29,6 +29,7 @@ from jaxrare.problem._result import Result
 from jaxrare.problem._runs import Runs
 from jaxrare.problem._task import Task
 from jaxrare.surrogate import Belief
+from jaxrare.surrogate._far_runs import is_far_out
 
 _NO_MODEL = (
     "this derivative of exceedance needs the model, which a result leaves behind when it passes through jit, vmap or "
@@ -181,7 +182,7 @@ def _from_surrogate(
     task: Task, runs: Runs, belief: Belief, levels: Array, trusted: Array, studied: Pair
 ) -> tuple[Array, Array, Array]:
     """Beyond the runs' range any scale of the output fits them equally well, so only the outputs' order is known."""
-    edges = _supported(runs.y, task.sign, studied, trusted)
+    edges = _supported(runs, task.sign, studied, trusted)
 
     def read(level: Array, is_needed: Any) -> tuple[Array, Array]:
         unread = as_float(0), as_float([0, 0])
@@ -194,7 +195,8 @@ def _from_surrogate(
 
 
 @compiled
-def _supported(y: Array, sign: Array, studied: Pair, trusted: Array) -> Pair:
+def _supported(runs: Runs, sign: Array, studied: Pair, trusted: Array) -> Pair:
+    y = jnp.where(is_far_out(runs.u, runs.used), jnp.nan, runs.y)  # such a run says nothing of the way there
     shown = jnp.concatenate([y, jnp.where(trusted, sign * studied, jnp.nan)])
     return jnp.stack(extremes(shown, jnp.isfinite(shown)))
 

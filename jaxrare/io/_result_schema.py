@@ -65,6 +65,7 @@ _KRIGING = (
     "warp",
     "noise",
     "regimes",
+    "forget",
 )
 _BAYESIAN = "draws", "chains", "warmup", "samples", "coordinates"
 _OPTIONAL = "surrogate/gradients", "task/noise", "sample/families", "formula/gradients"

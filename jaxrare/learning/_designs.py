@@ -14,6 +14,7 @@ from jaxrare.sampling import latin_hypercube
 _UNKNOWN_RADIUS = 4.0  # a probability's reliability index, before any run
 _LEAST_RADIUS = 2.5  # nearer in, a design shows nothing of the tails
 _MOST_WITH_GRADIENTS = 8  # runs. Their gradients already show the main directions
+_MOST_FOR_A_SLOPE = 16  # runs. Fewer than the inputs can point the wrong way, but of many inputs few matter
 _FULL_WIDTH = 3.5  # inputs. With more, the box shrinks so that its points stay about as far out
 
 
@@ -21,8 +22,8 @@ class LatinHypercube(Settings, InitialDesign):
     """A maximin Latin hypercube in the box [-w, w]^d of standard space.
 
     Args:
-        size: the number of runs. By default 4 + d / 2, or 5 d with ``tail``, as in the papers.
-            With gradients it is 3 + d / 4, and at most 8.
+        size: the number of runs. By default d + 3 up to 16, and at least 4 + d / 2. With ``tail`` it is 5 d, as in the
+            papers. With gradients it is 3 + d / 4, and at most 8.
         tail: w = -Phi^-1(tail). By default the points lie about as far out as the event is expected to:
             w = r min(1, sqrt(3.5 / d)), with r = max(2.5, -Phi^-1(alpha)) for a quantile and 4 for a probability.
             With more than 32 inputs there is by default no box, and the points follow the inputs' own distribution.
@@ -36,7 +37,8 @@ class LatinHypercube(Settings, InitialDesign):
         self._require_positive("tail", below=0.5)
 
     def points(self, key: Array, task: Task) -> Array:
-        usual = min(3 + task.dimension // 4, _MOST_WITH_GRADIENTS) if task.gradients else 4 + task.dimension // 2
+        usual = max(min(task.dimension + 3, _MOST_FOR_A_SLOPE), 4 + task.dimension // 2)
+        usual = min(3 + task.dimension // 4, _MOST_WITH_GRADIENTS) if task.gradients else usual
         size = self.size or (5 * task.dimension if self.tail else usual)
         return self._spread(latin_hypercube(key, size, task.dimension), task.level if task.is_quantile else None)
 

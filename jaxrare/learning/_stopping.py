@@ -1,5 +1,7 @@
 """Stopping criteria."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -17,6 +19,7 @@ from jaxrare.problem._runs import Runs
 
 # Until runs have borne the surrogate out at a level it extrapolates there, so its shifts are widened and bounded.
 EARLY_WIDENING, _EARLY_SIGMAS = 2.5, (2.5, 6)
+_STUDENT = 1.11  # the calibration rests on about a dozen runs, and Student's 95% point is then this times the normal's
 _AVERAGING = 0.15  # with noise and a smaller error, the surrogate is averaging its runs, and no longer extrapolating
 
 
@@ -43,8 +46,20 @@ class ProbabilityRange(Settings, StoppingCriterion):
         margin_key, path_key = split_at(key, 0, 2)
         change = (margin := iteration.margin(margin_key)).probability_range(path_key)
         arguments = iteration.candidates, iteration.threshold, iteration.probability, iteration._final_size
-        shifts, is_noisy = _equivalent_shifts(change, *arguments), iteration.belief.observation_noise.is_found
+        tested = self._as_tested(change, iteration.probability.estimate, iteration.last_error)
+        shifts, is_noisy = _equivalent_shifts(tested, *arguments), iteration.belief.observation_noise.is_found
         return self._judge(change, shifts, iteration.probability, iteration.runs, is_noisy)._replace(margin=margin)
+
+    @compiled
+    def _as_tested(self, change: Array, probability: Array, last_error: Any) -> Array:
+        """The range for the interval, which claims no more than the last surrogate that runs have tested.
+
+        Each fit chooses the warp, the coordinates and the hyperparameters anew, and its variance takes them as known.
+        A range that has just shrunk often owes that to a lucky choice.
+        """
+        spread = jnp.abs(change).max()
+        wanted = _STUDENT * jnp.fmax(spread, last_error * probability)
+        return change * jnp.maximum(ratio(jnp.minimum(wanted, self.tolerance * probability), spread), 1)
 
     @compiled
     def _judge(self, change: Array, shifts: Array, probability: Probability, runs: Runs, is_noisy: Array) -> Check:

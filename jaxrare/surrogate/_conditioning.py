@@ -14,6 +14,7 @@ from jaxrare.problem._runs import Runs
 from jaxrare.problem._task import Task
 from jaxrare.surrogate._belief import Belief, with_layers
 from jaxrare.surrogate._edge import Edge
+from jaxrare.surrogate._far_runs import remembered
 from jaxrare.surrogate._noise import Noise, tested
 from jaxrare.surrogate._posterior import padded
 from jaxrare.surrogate._regimes import TwoRegimes
@@ -54,6 +55,7 @@ def data_of(inputs: ScaledInputs, runs: Runs, sign: Scalar) -> Data:
 
 def condition(settings: Any, data: Data, runs: Runs, fit: Any, inflation: Scalar, needs: Needs) -> tuple[Any, Belief]:
     """The fit with what it has learnt for the next one, and its belief."""
+    data = remembered(settings, data)
     shown = screened(settings, data, fit.threshold) if needs.regimes else None
     smooth = sorted_data(settings, shown, fit) if shown else data
     fit, belief = _smooth(settings, smooth, fit, _resolution(smooth) if needs.rounding else Resolution.exact())

@@ -12,6 +12,7 @@ from jaxrare._core.settings import Settings
 from jaxrare.surrogate import _splitting
 from jaxrare.surrogate._bayesian import BayesianKriging
 from jaxrare.surrogate._belief import Belief
+from jaxrare.surrogate._far_runs import remembered
 from jaxrare.surrogate._kriging import Kriging
 from jaxrare.surrogate._transform import STANDARD, Data, InputTransform
 from jaxrare.surrogate._warp import Warp
@@ -43,6 +44,7 @@ def first_fit(surrogate: Any, key: Array, data: Data) -> Any:
 
 def refit(surrogate: Any, key: Array, data: Data, last: Any, may_split: bool = False) -> Any:
     if not is_custom(surrogate):
+        data = remembered(surrogate, data)
         return _splitting.refit(surrogate, key, data, last) if may_split else surrogate._refit(key, data, last)
     model = surrogate.fit(key, jnp.where(data.mask[:, None], data.u, 0), data.sign * data.y, data.mask)
     name, leaves = type(surrogate).__name__, jax.tree.leaves(model)

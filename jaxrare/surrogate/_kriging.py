@@ -86,6 +86,7 @@ class Kriging(Settings):
         warp: in a study, also fit a monotone change of the output, from linear to logarithmic.
         noise: fit the variance of a noise on the outputs, and predict the smooth model.
         regimes: in a study, split the runs where they show a jump, a sentinel or a flag.
+        forget: in a study, drop a run that lies far beyond the inputs' mass, once later runs have followed it up.
 
     >>> x = jnp.linspace(0, 3, 12)[:, None]
     >>> mean, sd = Kriging().fit(jax.random.key(0), x, jnp.sin(x[:, 0])).predict(jnp.array([[1.0]]))
@@ -106,9 +107,10 @@ class Kriging(Settings):
     warp: bool = False
     noise: bool = False
     regimes: bool = False
+    forget: bool = False
 
     def __post_init__(self) -> None:
-        self._require_flags("prior", "warp", "noise", "regimes")
+        self._require_flags("prior", "warp", "noise", "regimes", "forget")
         require_choice("trend", self.trend, "constant", "zero", *GROUPS, "auto")
         require_choice("choose_by", self.choose_by, "leave-one-out", "likelihood")
         if not isinstance(self.kernel, str):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrare._core.compilation import compiled, stepwise
-from jaxrare._core.numerics import is_traced, map_chunks
+from jaxrare._core.numerics import choose, is_traced, map_chunks
 from jaxrare._core.settings import require_count
 from jaxrare._core.shapes import Count, Covariance, Key, Points, Scalar, Values
 from jaxrare._core.threads import on_one_blas_thread
@@ -17,6 +17,7 @@ from jaxrare.problem._runs import Runs
 from jaxrare.problem._task import Task
 from jaxrare.surrogate._belief import Belief
 from jaxrare.surrogate._conditioning import Needs, condition, data_of
+from jaxrare.surrogate._far_runs import is_far
 from jaxrare.surrogate._transform import scaled_inputs
 
 
@@ -95,7 +96,7 @@ class Surrogate(Belief):
     @stepwise
     def _leave_one_out(self) -> tuple[Values, Values]:
         runs, belief = self._view()
-        return _at_runs(belief, self._sign, runs.y)
+        return _at_runs(belief, self._sign, runs)
 
 
 @compiled
@@ -122,10 +123,13 @@ def _among(belief: Belief, u: Points) -> Covariance:
 
 
 @compiled
-def _at_runs(belief: Belief, sign: Scalar, y: Values) -> tuple[Values, Values]:
-    residual, sd = belief.leave_one_out()
-    predicted, sd = _in_output_units(belief, sign, belief.scale.warp.forward(y) - residual[: len(y)], sd[: len(y)])
-    return sign * y - predicted, sd
+def _at_runs(belief: Belief, sign: Scalar, runs: Runs) -> tuple[Values, Values]:
+    residual, sd = (part[: len(runs.y)] for part in belief.leave_one_out())
+    left_out = belief.scale.warp.forward(runs.y) - residual, sd
+    # A run that the fit has forgotten is left out already.
+    found = choose((sd == 0) & is_far(runs.u), _held(belief, runs.u).marginal(runs.u)[:2], left_out)
+    predicted, sd = _in_output_units(belief, sign, *found)
+    return sign * runs.y - predicted, sd
 
 
 def _in_output_units(belief: Belief, sign: Any, mean: Array, sd: Array) -> tuple[Array, Array]:

@@ -142,3 +142,11 @@ def test_a_plain_call_ends_its_factorisation_while_blas_has_one_thread():
     """Work that outlasted the limit would be rounded in one of two ways, by chance."""
     matrix = jnp.asarray(np.eye(1500) + 1)
     assert stepwise(jax.jit(jnp.linalg.cholesky))(matrix).is_ready()
+
+
+@pytest.mark.parametrize(
+    "now, last, wanted", [(0.01, 0.03, 0.0333), (0.01, np.nan, 0.0111), (0.01, 0.5, 0.04), (0.2, 0.5, 0.2)]
+)
+def test_an_interval_is_as_wide_as_the_last_tested_range_within_the_tolerance(now, last, wanted):
+    change = learning.ProbabilityRange()._as_tested(1e-6 * jnp.array([-now / 2, now]), jnp.array(1e-6), last)
+    assert change / 1e-6 == pytest.approx(np.array([-wanted / 2, wanted]))

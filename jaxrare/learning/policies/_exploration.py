@@ -19,12 +19,14 @@ from jaxrare.learning.policies._policy import Past, Policy, Proposal
 from jaxrare.problem._runs import Batch, Runs
 from jaxrare.sampling import Mixture
 from jaxrare.surrogate._belief import Belief, Prediction, predicted
+from jaxrare.surrogate._far_runs import is_forgotten
 from jaxrare.surrogate._posterior import padded
 from jaxrare.surrogate._warp import Warp
 
 _HIDDEN_SHARE = 0.1  # of the probability: a smaller hidden mode is not looked for
 ROUGHLY_KNOWN = 0.5  # the stop's error below which it is known how rare the event is, and where
 _NEAR_THEN_FAR, _NEAR_RUNS = (1e-6, 1e-12), 16  # the levels explored with no event in sight, and the runs for the first
+_FIRST_RUNS = 8  # beyond one for each input. A surrogate of fewer may be sure of an event that is not there
 _LEAST_STEP = 0.04  # the share of its radius by which a run must be expected to bring an unexplained failure nearer
 _LEAST_MODE = 0.02  # the share of the mixture from which a component counts as a known mode
 
@@ -80,10 +82,12 @@ class Exploration(Settings, Policy):
         modes = jnp.zeros_like(runs.u[:1]) if known is None else known[0] * (known[1] > _LEAST_MODE)[:, None]
         in_event = belief.scale.warp.forward(runs.y) < threshold
         unexplained = hidden.unexplained_failures(runs.u, in_event, modes, reach)
-        # If each run is predicted from the others, only one that failed may belong to another mode.
-        unexplained &= (~jnp.isfinite(runs.y) | ~belief.predicts_each_run(runs.y)) & self.follow
+        # If each run is predicted from the others, only one that the surrogate lacks may belong to another mode.
+        is_lacking = ~jnp.isfinite(runs.y) | is_forgotten(runs.u, runs.y, jnp.isfinite(runs.y))
+        unexplained &= (is_lacking | ~belief.predicts_each_run(runs.y)) & self.follow
         plateau = hidden.shows_plateau(runs.u, runs.y, belief.scale.warp.inverse(threshold), reach) & self.plateaus
         hypotheses, tests = hidden.hypotheses(key, runs.u, unexplained, reach, plateau)
+        hypotheses = hypotheses.suspecting(runs.u, in_event)
         steps, gains = hidden.steps_inwards(jax.random.fold_in(key, runs.size), runs.u, unexplained, modes, reach)
         hypotheses = hypotheses.without(runs.u, runs.used & ~in_event)
         return _Options(jnp.vstack([steps, tests]), gains, hypotheses)
@@ -95,7 +99,8 @@ def _plan(
 ) -> tuple[Array, Array, Array, Batch]:
     """Whether enough is known to explore, the radius r of a hidden mode, whether the runs are flat, and no points."""
     dimension = runs.u.shape[1]
-    ready = check.passed | (check.error < ROUGHLY_KNOWN) | ((alpha is not None) & (runs.size >= dimension + 4))
+    is_due = (runs.size >= dimension + _FIRST_RUNS) | runs.is_flat
+    ready = (check.passed & (probability > RAREST)) | (is_due & (check.passed | (check.error < ROUGHLY_KNOWN)))
     # Importance sampling would seldom hit a mode that the surrogate lacks, so it must not go without a search.
     ready |= check.sampled is not None and check.sampled.is_due
     known = jnp.where(runs.is_flat, 0, probability) if alpha is None else alpha

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrare._core.numerics import as_float, draw_index
+from jaxrare.surrogate._far_runs import far_radius, is_far
 
 _COUNT = 512  # hypotheses of each kind, and points to choose from
 _LEAST_GAIN = 0.012  # the share of hidden modes that a run must rule out to be worth making
@@ -43,7 +44,7 @@ def _draws(key: Array, sets: int, dimension: int) -> tuple[Array, Array]:
     return lax.optimization_barrier((as_float(normals), jax.random.uniform(uniform_key, (3, _COUNT, 1))))
 
 
-def _is_far(u: Array, reach: Array) -> Array:
+def _is_outlying(u: Array, reach: Array) -> Array:
     """Beyond where the runs on a likely limit state lie, or as far out as a test."""
     return (jnp.linalg.norm(u, axis=1) > jnp.sqrt(reach**2 + u.shape[1]) + 0.5) | (jnp.abs(u).max(axis=1) > reach)
 
@@ -58,7 +59,7 @@ def unexplained_failures(u: Array, in_event: Array, modes: Array, reach: Array) 
     radius = jnp.linalg.norm(u, axis=1)
     explained = jnp.any(_behind(u, u) & in_event & (radius < radius[:, None]), axis=1)
     apart = (radius > reach) & ~_behind(u, modes).any(axis=1)
-    return in_event & ~explained & (_is_far(u, reach) | apart)
+    return in_event & ~explained & (_is_outlying(u, reach) | apart)
 
 
 def steps_inwards(key: Array, u: Array, unexplained: Array, modes: Array, reach: Array) -> tuple[Array, Array]:
@@ -88,6 +89,8 @@ class Hypotheses(NamedTuple):
     regions: Array
     weights: Array
     reach: Array
+    is_suspect: Any = False
+    """Which hold a far failure. Only a run that the surrogate will keep can settle those."""
 
     def holding(self, u: Array, counted: Array) -> Array:
         """Whether each region holds each of the points that are counted, shape (points, regions)."""
@@ -96,9 +99,12 @@ class Hypotheses(NamedTuple):
     def without(self, u: Array, safe: Array) -> "Hypotheses":
         return self._replace(weights=self.weights * ~self.holding(u, safe).any(axis=0))
 
+    def suspecting(self, u: Array, in_event: Array) -> "Hypotheses":
+        return self._replace(is_suspect=self.holding(u, in_event & is_far(u)).any(axis=0))
+
     def best_tests(self, tests: Array, usable: Array, rows: int) -> tuple[Array, Array]:
         """The tests that would in turn rule out the most weight, and how many are worth running."""
-        rules_out = self.holding(tests, usable).astype(jnp.float32)
+        rules_out = (self.holding(tests, usable) & ~(is_far(tests)[:, None] & self.is_suspect)).astype(jnp.float32)
 
         def pick(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
             remaining, picked, count, _ = state
@@ -133,7 +139,9 @@ def hypotheses(key: Array, u: Array, unexplained: Array, reach: Array, has_plate
         kinds.append((2 * (1 + size) / (1 + 2 * size) * anywhere, -1 / reach / (1 + 2 * size), as_float(has_plateau)))
     regions = jnp.vstack([jnp.column_stack([a, jnp.full(len(a), b)]) for a, b, _ in kinds])
     weights = jnp.concatenate([jnp.full(len(a), weight / len(a)) for a, _, weight in kinds])
-    tests = [_CORNERWARD * corners, anywhere[: _COUNT // 4] * dimension**0.5, cone * dimension ** (stretch / 2)]
+    # Tests in a cone stay near enough for the surrogate to keep them.
+    longest = jnp.clip(far_radius(dimension) / reach / _BEYOND**2, 1, dimension**0.5)
+    tests = [_CORNERWARD * corners, anywhere[: _COUNT // 4] * dimension**0.5, cone * longest ** jnp.sqrt(stretch), axes]
     return Hypotheses(regions, weights, reach), _BEYOND * reach * jnp.clip(jnp.vstack(tests), -1, 1)
 
 

@@ -40,6 +40,7 @@ ADAPTIVE_KRIGING = Kriging(
     warp=True,
     noise=True,
     regimes=True,
+    forget=True,
 )
 
 _PARTS = {
