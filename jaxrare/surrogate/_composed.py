@@ -98,7 +98,8 @@ class Composed(Belief):
     def stack(shared: Shared, runs: Runs, factors: Array) -> "Composed":
         """With a first axis of the modes."""
         members, y = shared.members, runs.responses.values.T
-        x, tested = shared.place(runs.u)[1], members.at_runs(y[members.ranking.leaders])
+        v, x = shared.place(runs.u)
+        tested = members.at_runs(v, y[members.ranking.leaders])
         origin = shared.place(jnp.zeros_like(runs.u[:1]))
         mean = padded(members, np.inf).leaders_means(origin[0])
         central = members.followed(origin[0], mean, 0 * mean)[0]

@@ -16,11 +16,12 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxrare._core.compilation import compiled
 from jaxrare._core.module import Module
-from jaxrare._core.numerics import COARSE, as_float, as_int, at_capacity, epsilon, ratio, take, tiny
+from jaxrare._core.numerics import COARSE, as_float, as_int, at_capacity, choose, epsilon, ratio, take, tiny
 from jaxrare._core.shapes import Count, Covariance, Mask, Points, Values
 from jaxrare.problem._runs import Runs
 from jaxrare.surrogate._belief import Belief
 from jaxrare.surrogate._correlation import correlation
+from jaxrare.surrogate._posterior import padded
 from jaxrare.surrogate._transform import ScaledInputs
 from jaxrare.surrogate._wrappers import with_inputs
 
@@ -244,13 +245,16 @@ class Members(Module):
             return slopes
         return ((followers.leader == jnp.arange(len(self.ranking.leaders))[:, None]) * followers.slope) @ slopes
 
-    def at_runs(self, y: Array) -> tuple[Array, Array, Array]:
+    def at_runs(self, v: Points, y: Array) -> tuple[Array, Array, Array]:
         """From the leaders' outputs, in their units: the leave-one-out residuals, their sd, and the noise's."""
 
         def one(row: tuple[Belief, Array]) -> tuple[Array, ...]:
             belief, warp = with_inputs(row[0], self.inputs), row[0].scale.warp
             stretch = 1 / jax.jvp(warp.forward, (row[1],), (jnp.ones_like(row[1]),))[1]
             residual, sd = (part[: len(stretch)] for part in belief.leave_one_out())
+            # A run that the fit has forgotten is left out already, and may be the one sign of a hidden mode.
+            mean, own_sd, _ = padded(belief, np.inf).marginal(v)
+            residual, sd = choose(sd == 0, (warp.forward(row[1]) - mean, own_sd), (residual, sd))
             return stretch * residual, stretch * sd, stretch * belief.observation_noise.sd
 
         return jax.tree.map(
