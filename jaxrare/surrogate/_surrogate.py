@@ -17,7 +17,7 @@ from jaxrare.problem._runs import Runs
 from jaxrare.problem._task import Task
 from jaxrare.surrogate._belief import Belief
 from jaxrare.surrogate._conditioning import Needs, condition, data_of
-from jaxrare.surrogate._far_runs import is_far
+from jaxrare.surrogate._far_runs import may_be_forgotten
 from jaxrare.surrogate._transform import scaled_inputs
 
 
@@ -127,7 +127,7 @@ def _at_runs(belief: Belief, sign: Scalar, runs: Runs) -> tuple[Values, Values]:
     residual, sd = (part[: len(runs.y)] for part in belief.leave_one_out())
     left_out = belief.scale.warp.forward(runs.y) - residual, sd
     # A run that the fit has forgotten is left out already.
-    found = choose((sd == 0) & is_far(runs.u), _held(belief, runs.u).marginal(runs.u)[:2], left_out)
+    found = choose((sd == 0) & may_be_forgotten(runs.u), _held(belief, runs.u).marginal(runs.u)[:2], left_out)
     predicted, sd = _in_output_units(belief, sign, *found)
     return sign * runs.y - predicted, sd
 

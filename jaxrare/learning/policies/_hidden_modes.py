@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrare._core.numerics import as_float, draw_index
-from jaxrare.surrogate._far_runs import far_radius, is_far
+from jaxrare.surrogate._far_runs import kept_radius, may_be_forgotten
 
 _COUNT = 512  # hypotheses of each kind, and points to choose from
 _LEAST_GAIN = 0.012  # the share of hidden modes that a run must rule out to be worth making
@@ -100,11 +100,13 @@ class Hypotheses(NamedTuple):
         return self._replace(weights=self.weights * ~self.holding(u, safe).any(axis=0))
 
     def suspecting(self, u: Array, in_event: Array) -> "Hypotheses":
-        return self._replace(is_suspect=self.holding(u, in_event & is_far(u)).any(axis=0))
+        return self._replace(is_suspect=self.holding(u, in_event & may_be_forgotten(u)).any(axis=0))
 
     def best_tests(self, tests: Array, usable: Array, rows: int) -> tuple[Array, Array]:
         """The tests that would in turn rule out the most weight, and how many are worth running."""
-        rules_out = (self.holding(tests, usable) & ~(is_far(tests)[:, None] & self.is_suspect)).astype(jnp.float32)
+        rules_out = (self.holding(tests, usable) & ~(may_be_forgotten(tests)[:, None] & self.is_suspect)).astype(
+            jnp.float32
+        )
 
         def pick(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
             remaining, picked, count, _ = state
@@ -140,7 +142,7 @@ def hypotheses(key: Array, u: Array, unexplained: Array, reach: Array, has_plate
     regions = jnp.vstack([jnp.column_stack([a, jnp.full(len(a), b)]) for a, b, _ in kinds])
     weights = jnp.concatenate([jnp.full(len(a), weight / len(a)) for a, _, weight in kinds])
     # Tests in a cone stay near enough for the surrogate to keep them.
-    longest = jnp.clip(far_radius(dimension) / reach / _BEYOND**2, 1, dimension**0.5)
+    longest = jnp.clip(kept_radius(dimension) / reach / _BEYOND**2, 1, dimension**0.5)
     tests = [_CORNERWARD * corners, anywhere[: _COUNT // 4] * dimension**0.5, cone * longest ** jnp.sqrt(stretch), axes]
     return Hypotheses(regions, weights, reach), _BEYOND * reach * jnp.clip(jnp.vstack(tests), -1, 1)
 
