@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxrare._core.compilation import compiled
+from jaxrare._core.control import is_tracing
 from jaxrare._core.numerics import as_float
 from jaxrare._core.program import Program
 from jaxrare._core.regularity import steps_of
@@ -22,7 +23,7 @@ from jaxrare.inputs._reads import Reads
 from jaxrare.methods.loop._active_learning import ActiveLearning
 from jaxrare.problem._composite import Composite
 from jaxrare.problem._event import Name
-from jaxrare.problem._outputs import Columns, Reader
+from jaxrare.problem._outputs import MAX_OUTPUTS, Columns, Reader
 from jaxrare.problem._problem import Problem
 from jaxrare.problem._runs import Responses, Runs
 from jaxrare.problem._takes import Takes
@@ -92,7 +93,11 @@ def with_formula(asked: "Question", members: tuple[Name, ...]) -> "Question":
         formula = maximum_of(asked.problem, reader, task.inputs, members, asked.takes)
     elif isinstance(method, ActiveLearning) and not (method.gradients and len(members) * task.dimension > _MOST_SLOPES):
         is_complete = asked.earlier_outputs is None or set(members) <= set(asked.earlier_outputs.names)
-        formula = maximum_of(asked.problem, reader, task.inputs, members) if is_complete else None
+        # A traced study could not go back to the maximum alone, and would compile for much longer.
+        is_wanted = (
+            is_complete and asked.learns_members is not False and (not is_tracing() or len(members) > MAX_OUTPUTS)
+        )
+        formula = maximum_of(asked.problem, reader, task.inputs, members) if is_wanted else None
     if formula is None:
         return asked._replace(takes=None)
     asked, runs = asked._replace(task=replace(task, formula=formula)), asked.runs

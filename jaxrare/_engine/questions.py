@@ -224,5 +224,10 @@ class _TracedEvaluator(Evaluator):
     def evaluate(self, batch: Batch, first: Array) -> tuple[Array, ...]:
         return self._model.evaluate(self.asked.task, batch, first)
 
+    def give_up_members(self, runs: Runs) -> None:
+        self.asked = self.asked._replace(
+            task=replace(self.asked.task, formula=None), runs=runs._replace(responses=None)
+        )
+
     def all_outputs(self, runs: Runs) -> Columns | None:
         return _recorded(self._model.names, self.asked, runs)

@@ -11,6 +11,7 @@ from jax import Array
 from jaxrare._core.numerics import as_int, blank
 from jaxrare._core.threads import on_one_blas_thread
 from jaxrare._engine import drivers
+from jaxrare._engine.members import runs_are_better_alone
 from jaxrare._engine.report import report
 from jaxrare._engine.validation import Question
 from jaxrare.methods._base import Batch, Outcome, Runs
@@ -30,6 +31,10 @@ class Evaluator:
 
     def evaluate(self, batch: Batch, first: Array) -> tuple[Any, ...] | None:
         """For a batch that follows ``first`` runs, what `TracedModel.evaluate` gives. None to begin again."""
+        raise NotImplementedError
+
+    def give_up_members(self, runs: Runs) -> None:
+        """From now on the study learns the maximum alone, and it keeps these runs."""
         raise NotImplementedError
 
     def all_outputs(self, runs: Runs) -> Columns | None:
@@ -69,6 +74,11 @@ class Stepper:
             self.batch, (self._states, self.runs) = self._steps.send(outputs)
         except StopIteration as end:
             self.batch, (self._states, self.runs) = None, end.value
+        asked = self._asked
+        is_on_trial = asked.task.formula and not (asked.task.reads or asked.takes) and asked.learns_members is None
+        if is_on_trial and self.batch is not None and runs_are_better_alone(asked.task, self.runs):
+            self._evaluator.give_up_members(self.runs)
+            self.begin()
 
     def latest(self) -> tuple[float, ...]:
         """The estimate and the ends of its interval, in the user's units, if the method has them yet."""

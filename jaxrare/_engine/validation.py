@@ -56,6 +56,8 @@ class Question(NamedTuple):
     """Those behind the solver's outputs in the starting runs, if that study learnt them."""
     takes: Takes | None = None
     """How the members that this study learns give the solver's outputs."""
+    learns_members: bool | None = None
+    """Those behind an ``output=``, as the study that it goes on from did. None to judge by the runs."""
 
     @property
     def solver(self) -> "Question":
@@ -156,7 +158,8 @@ def validate(
         name = label.partition("(")[0]
         raise ValueError(f"{name} cannot use start=: only the kriging methods learn from earlier runs")
     members = (start._takes, start._responses[: len(start.design.x)]) if getattr(start, "_takes", None) else None
-    brought = earlier, witnesses, start is not None, slopes, members
+    learnt = start._responses is not None if hasattr(start, "_responses") else None
+    brought = earlier, witnesses, start is not None, slopes, members, None, learnt
     return Question(problem, method, label, key, goal.level, task, runs, valid, goal, *brought)
 
 

@@ -3,22 +3,18 @@ they are no harder to predict than the output itself.
 """
 
 import math
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
+from jaxrare._engine.members import MOST_JUDGED, is_better_alone
 from jaxrare._engine.start import MAX_CALLS
 from jaxrare._engine.validation import Question
 from jaxrare.io._journal import Journal, Run
 from jaxrare.problem._takes import Takes, pooled
 
 _PLAIN = "max", 1
-_SPARE_RUNS, _MOST_JUDGED = 5, 128  # with fewer runs beyond the inputs the comparison is chance. Many add nothing to it
-_WORSE = (
-    2.5  # bars and stress fields err about as much as their maximum or less, and a sharp resonance 4 to 300 times more
-)
 
 
 def _kinds(runs: Iterable[Run], name: Any) -> Iterable[tuple[str, int]]:
@@ -59,28 +55,17 @@ def takes_of(asked: Question, runs: Collection[Run]) -> Takes | None:
 
 
 def harder_than_their_output(runs: Collection[Run], takes: Takes) -> list[Any]:
-    """The outputs whose peak moves along time or frequency: each member rises and falls, and the peak is smooth."""
-    names = []
-    for name, kind, count in zip(*takes, strict=True):
+    """The outputs that are better learnt alone."""
+
+    def is_harder(name: Any, kind: str, count: int) -> bool:
         own = [run for run in runs if math.isfinite(run.numbers.get(name, math.nan))]
-        x = np.array([run.x for run in own])
-        if count > 1 and np.count_nonzero(np.ptp(x, axis=0)) + _SPARE_RUNS <= len(own) <= _MOST_JUDGED:
-            members = members_of(own, Takes((name,), (kind,), (count,)))
-            ranked = {"max": np.positive, "min": np.negative, "max-abs": np.abs}[kind]
-            y, residuals = ranked(members).max(axis=1), _leave_one_out(x)
-            through_members = ranked(members - residuals(members)).max(axis=1) - y
-            moves = len(set(ranked(members).argmax(axis=1))) > 2
-            names += [name] * bool(moves and np.abs(through_members).sum() > _WORSE * np.abs(residuals(y)).sum())
-    return names
+        if count == 1 or not 0 < len(own) <= MOST_JUDGED:
+            return False
+        members = members_of(own, Takes((name,), (kind,), (count,)))
+        ranked = {"max": np.positive, "min": np.negative, "max-abs": np.abs}[kind]
+        return is_better_alone(np.array([run.x for run in own]), members, lambda some: ranked(some).max(axis=1))
 
-
-def _leave_one_out(x: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """From outputs to their residuals under one rough kriging, a plane and a little curvature, that needs no fit."""
-    x = x[:, np.ptp(x, axis=0) > 0]
-    v = (x - x.mean(axis=0)) / (x.std(axis=0) * x.shape[1] ** 0.5)
-    curved = np.exp(-cdist(v, v, "sqeuclidean") / 8)
-    precision = np.linalg.inv(100 + v @ v.T + 0.1 * curved + 1e-6 * np.eye(len(v)))
-    return lambda y: (precision / np.diag(precision)[:, None]) @ (y - y.mean(axis=0))
+    return [output[0] for output in zip(*takes, strict=True) if is_harder(*output)]
 
 
 def members_of(runs: Sequence[Run | None], takes: Takes) -> np.ndarray:

@@ -97,6 +97,9 @@ class Session(Evaluator):
         gradients = read_gradients(asked, earlier, u) if asked.method._keeps_gradients else None
         return with_earlier_runs(asked.runs, asked.method, asked.task, u, y, gradients)
 
+    def give_up_members(self, runs: Runs) -> None:
+        self.asked = self._as_asked  # the journal has the runs
+
     def _given(self, u: Array) -> np.ndarray:
         """What the solver gets of these points."""
         return np.asarray(self.asked.task.inputs.to_physical(u), float)[:, self._columns]

@@ -26,14 +26,14 @@ _SURE_SIGMAS = 3.0  # from the edge: beyond this a run will be in the regime tha
 _SIGN_NOISE = 0.57  # a run that shows only a sign removes 2 / pi of the variance, as a value with this noise would
 
 
-def steepest_pair(u: Array, y: Array, mask: Array) -> tuple[Array, Array]:
+def steepest_pair(u: Array, y: Array, mask: Array, steep: float = _STEEP) -> tuple[Array, Array]:
     """The two runs with the steepest slope between them, the higher first, and whether it looks like a jump."""
     distances = jnp.sqrt(squared_distances(u, u))
     slopes = jnp.where(mask[:, None] & mask & (distances > _REPLICATES), (y[:, None] - y) / (distances + epsilon()), 0)
     steepest = jnp.where(mask, jnp.abs(slopes).max(axis=1), jnp.inf)
     usual = jnp.max(steepest, where=jnp.sum(steepest[:, None] > steepest, axis=1) <= mask.sum() // _USUAL, initial=0)
     pair = jnp.stack(jnp.divmod(jnp.argmax(slopes), len(y)))
-    return pair, (slopes.max() > _STEEP * usual) & (mask.sum() >= _FEWEST_RUNS + u.shape[1])
+    return pair, (slopes.max() > steep * usual) & (mask.sum() >= _FEWEST_RUNS + u.shape[1])
 
 
 def sort_runs(covariance: Array, z: Array, mask: Array, seeds: Array) -> Array:

@@ -37,7 +37,7 @@ def tutorial():
     text, names = (TESTS.parent / "docs/own-method.md").read_text(), {}
     code = "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
     assert not re.search(r"\._|import _", code)  # public names alone
-    exec(re.sub(r"(?m)^(result = |assert result|print\().*", "", code), names)
+    exec(re.sub(r"(?m)^(print\(|(?=\S).*\bresult\b).*", "", code), names)
     return SimpleNamespace(**names)
 
 

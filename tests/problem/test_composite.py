@@ -189,3 +189,30 @@ def test_derivatives_in_a_law_the_params_and_what_the_formula_captures():
     density = norm.pdf(np.log(3) / SD) / SD
     assert value == pytest.approx(truth(), rel=0.04)
     np.testing.assert_allclose(slopes, [density / 1000, -density, -density], rtol=0.06)
+
+
+def collapsing(u):
+    return jnp.where(u[0] > 4, 1e30, jnp.stack([u[0], 0.5 * u[1], -0.5 * u[1]]))
+
+
+def resonance(u):
+    """Over 60 frequencies. The peak is about 4 + u[0], wherever it is."""
+    return (4 + u[0]) / (1 + ((np.linspace(-1, 1, 60) - 0.08 * u[1]) / 0.15) ** 2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model, threshold", [(collapsing, 5.0), (resonance, 8.0)])
+def test_a_maximum_that_jumps_or_moves_is_learnt_alone_and_no_run_is_lost(model, threshold, tmp_path):
+    across = np.linspace(-8, 8, 4001)
+    gains = np.array([np.max(resonance([-3, u])) for u in across]) if model is resonance else 1 + 0 * across
+    truth = np.average(norm.sf(8 / gains - 4), weights=norm.pdf(across))
+    journal, inputs, sizes = tmp_path / "runs.jsonl", [dist.Normal(0.0, 1.0)] * 2, []
+    journal.touch()
+    box = BlackBox(model, journal=journal)
+
+    for one in model, box, box:
+        found = jaxrare.probability(KEY, Problem(one, inputs, tail="upper"), threshold, output=jnp.max, method=DEFAULT)
+        assert found.converged and found.estimate == pytest.approx(truth, rel=0.04)
+        assert len(found.design.x) == found.calls
+        sizes.append(journal.read_text().count('"x"'))
+    assert sizes == [0, found.calls, found.calls]

@@ -26,7 +26,7 @@ from jaxrare.surrogate._warp import Warp
 _HIDDEN_SHARE = 0.1  # of the probability: a smaller hidden mode is not looked for
 ROUGHLY_KNOWN = 0.5  # the stop's error below which it is known how rare the event is, and where
 _NEAR_THEN_FAR, _NEAR_RUNS = (1e-6, 1e-12), 16  # the levels explored with no event in sight, and the runs for the first
-_FIRST_RUNS = 8  # beyond one for each input. A surrogate of fewer may be sure of an event that is not there
+_FIRST_RUNS = 8  # at most, beyond one for each input. A surrogate of fewer may be sure of an event that is not there
 _LEAST_STEP = 0.04  # the share of its radius by which a run must be expected to bring an unexplained failure nearer
 _LEAST_MODE = 0.02  # the share of the mixture from which a component counts as a known mode
 
@@ -99,7 +99,7 @@ def _plan(
 ) -> tuple[Array, Array, Array, Batch]:
     """Whether enough is known to explore, the radius r of a hidden mode, whether the runs are flat, and no points."""
     dimension = runs.u.shape[1]
-    is_due = (runs.size >= dimension + _FIRST_RUNS) | runs.is_flat
+    is_due = (runs.size >= dimension + min(dimension, _FIRST_RUNS)) | runs.is_flat
     ready = (check.passed & (probability > RAREST)) | (is_due & (check.passed | (check.error < ROUGHLY_KNOWN)))
     # Importance sampling would seldom hit a mode that the surrogate lacks, so it must not go without a search.
     ready |= check.sampled is not None and check.sampled.is_due
