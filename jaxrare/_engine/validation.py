@@ -29,6 +29,8 @@ from jaxrare.problem._runs import Runs
 from jaxrare.problem._system import System
 from jaxrare.problem._takes import Takes
 from jaxrare.problem._task import Task
+from jaxrare.surrogate import Surrogate
+from jaxrare.surrogate._composed_surrogate import ComposedSurrogate
 
 _FAILED_SIDES = {"failure": -1, "exclude": 0, "safe": 1}
 
@@ -158,7 +160,7 @@ def validate(
         name = label.partition("(")[0]
         raise ValueError(f"{name} cannot use start=: only the kriging methods learn from earlier runs")
     members = (start._takes, start._responses[: len(start.design.x)]) if getattr(start, "_takes", None) else None
-    learnt = start._responses is not None if hasattr(start, "_responses") else None
+    learnt = {ComposedSurrogate: True, Surrogate: False}.get(type(getattr(start, "_evidence", None)))
     brought = earlier, witnesses, start is not None, slopes, members, None, learnt
     return Question(problem, method, label, key, goal.level, task, runs, valid, goal, *brought)
 

@@ -216,3 +216,14 @@ def test_a_maximum_that_jumps_or_moves_is_learnt_alone_and_no_run_is_lost(model,
         assert len(found.design.x) == found.calls
         sizes.append(journal.read_text().count('"x"'))
     assert sizes == [0, found.calls, found.calls]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("collapse, truth", [(4.0, [4.0, 4.0]), (np.inf, [5.0, 4.5])])
+def test_later_levels_learn_what_the_first_did(collapse, truth):
+    def model(u):
+        return jnp.where(u[0] > collapse, 1e30, jnp.stack([u[0], 0.5 * u[1], -0.5 * u[1]]))
+
+    problem = Problem(model, [dist.Normal(0.0, 1.0)] * 2, tail="upper")
+    found = jaxrare.probability(KEY, problem, [5.0, 4.5], output=jnp.max, method=DEFAULT)
+    assert found.converged.all() and np.asarray(found.estimate) == pytest.approx(norm.sf(truth), rel=0.04)
