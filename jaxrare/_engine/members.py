@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.spatial.distance import cdist
@@ -31,7 +32,8 @@ def is_better_alone(x: np.ndarray, members: np.ndarray, reduce: Callable[[np.nda
         return False
     v, y = (x - x.mean(axis=0)) / x.std(axis=0), reduce(members)
     spare = 0, MOST_JUDGED - len(y)  # one size, so one program
-    if _jumps(as_float(np.pad(v, (spare, (0, 0)))), as_float(np.pad(y, spare)), np.arange(MOST_JUDGED) < len(y)):
+    mask = jnp.asarray(np.arange(MOST_JUDGED) < len(y))
+    if _jumps(as_float(np.pad(v, (spare, (0, 0)))), as_float(np.pad(y, spare)), mask):
         return True
     residuals = _leave_one_out(v / v.shape[1] ** 0.5)
     moves = max(len(set(pick(members, axis=1))) for pick in (np.argmax, np.argmin)) > 2

@@ -160,7 +160,8 @@ def validate(
         name = label.partition("(")[0]
         raise ValueError(f"{name} cannot use start=: only the kriging methods learn from earlier runs")
     members = (start._takes, start._responses[: len(start.design.x)]) if getattr(start, "_takes", None) else None
-    learnt = {ComposedSurrogate: True, Surrogate: False}.get(type(getattr(start, "_evidence", None)))
+    evidence = getattr(start, "_evidence", None)
+    learnt = isinstance(evidence, ComposedSurrogate) if isinstance(evidence, Surrogate) else None
     brought = earlier, witnesses, start is not None, slopes, members, None, learnt
     return Question(problem, method, label, key, goal.level, task, runs, valid, goal, *brought)
 
