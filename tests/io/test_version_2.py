@@ -36,8 +36,10 @@ def test_a_surrogate_predicts_what_it_did(name):
     found = jaxrare.load(STORED / f"{name}.npz").surrogate.predict(np.array(expected["points"]))
     mean, sd, old_mean, old_sd = (np.hstack(jax.tree.leaves(a)) for a in (*found, expected["mean"], expected["sd"]))
     # An ill-conditioned kriging matrix magnifies rounding, but only within the sd that its nugget leaves.
-    assert (np.abs(mean - old_mean) < 1e-7 * np.abs(old_mean) + 0.02 * old_sd).all()
-    np.testing.assert_allclose(sd, old_sd, rtol=0.01)
+    # The figures are from jax 0.10. On jax 0.12 the release itself misses them by 0.23 sd, and its sd by 13%.
+    in_sd, of_sd = (0.02, 0.01) if jax.__version_info__ < (0, 11) else (0.5, 0.2)
+    assert (np.abs(mean - old_mean) < 1e-7 * np.abs(old_mean) + in_sd * old_sd).all()
+    np.testing.assert_allclose(sd, old_sd, rtol=of_sd)
 
 
 @pytest.mark.parametrize("name", REREAD)

@@ -25,6 +25,8 @@ from jaxrare.learning.targets._target import Assessment, Estimate, Target, Verdi
 from jaxrare.problem._status import Status, first_status
 from jaxrare.problem._task import Task
 
+_UNTESTED = 0.15  # of the tail may lie beyond the deepest run
+_ROUNDING = 1e-3  # relative, so that a tail that ends in an atom is not beyond it
 _SECTIONS, _STUDENT = 16, 2.131  # a sample's error comes from so many parts of it, with the 95% point of their t
 
 
@@ -161,7 +163,18 @@ def _over_paths(formula: Formula, key: Key, iteration: Iteration) -> tuple[Pair,
     allowed = iteration.accuracy * formula.unit(values[0], iteration.to_output(iteration.threshold))
     is_known = ~(jnp.abs(ends).max() > allowed) | iteration.runs.is_flat
     telling: Points = u[jnp.argmax(jnp.abs(jnp.linspace(-1, 1, len(errors)) @ errors[ranks]))][None]
+    deep, is_untested = _untested_depth(iteration, u, mean, masses)
+    telling, is_known = jnp.where(is_untested, deep, telling), is_known & ~is_untested
     return ends, is_known, Proposal(telling, ~is_known & (iteration.check.error < ROUGHLY_KNOWN))
+
+
+def _untested_depth(iteration: Iteration, u: Points, mean: Values, masses: Values) -> tuple[Points, Flag]:
+    """A point deep in the tail, and whether the runs stop well short of it. Beyond them the surrogate only guesses."""
+    masses *= mean <= iteration.threshold
+    deeper = ratio((mean[:, None] > mean) @ masses, masses.sum())
+    beyond = mean < iteration.belief.scale.forward(iteration.runs.least) - _ROUNDING * jnp.abs(mean)
+    is_untested = (masses @ beyond > _UNTESTED * masses.sum()) & ~iteration.runs.is_flat
+    return u[jnp.argmin(jnp.abs(deeper - _UNTESTED / 4))][None], is_untested
 
 
 @compiled
