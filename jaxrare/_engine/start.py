@@ -17,6 +17,7 @@ from jaxrare.problem._problem import Problem
 from jaxrare.problem._result import Result
 from jaxrare.problem._runs import Runs
 from jaxrare.problem._task import Task, system_margins
+from jaxrare.surrogate._composed_surrogate import kept_of
 
 _SAME_POINT, _SAME_VALUE = 1e-3, 1e-5  # in standard space, and relative: wide enough for a round trip in float32
 _FARTHEST = 8.0  # in standard space. An input that only a formula sees is not kept further out
@@ -155,7 +156,7 @@ def _require_possible(inputs: InputMap, layout: Layout, x: Array, u: Array) -> N
 def slopes_of(start: Any, task: Task, runs: Runs) -> Array | None:
     """The solver's gradients in an earlier study of a formula. They hold as long as its standard space is the same."""
     evidence: Any = getattr(start, "_evidence", None)
-    kept = getattr(getattr(evidence, "_stacked", evidence), "_kept", None)
+    kept = kept_of(evidence)
     if kept is None or kept.responses.gradients is None:
         return None
     v, before = runs.u if task.reads is None else task.reads.project(runs.u), kept.formula.reads.project(evidence._u)

@@ -162,8 +162,8 @@ def validate(
     members = (start._takes, start._responses[: len(start.design.x)]) if getattr(start, "_takes", None) else None
     evidence = getattr(start, "_evidence", None)
     learnt = isinstance(evidence, ComposedSurrogate) if isinstance(evidence, Surrogate) else None
-    brought = earlier, witnesses, start is not None, slopes, members, None, learnt
-    return Question(problem, method, label, key, goal.level, task, runs, valid, goal, *brought)
+    brought = earlier, witnesses, start is not None, slopes, members
+    return Question(problem, method, label, key, goal.level, task, runs, valid, goal, *brought, learns_members=learnt)
 
 
 def _is_random(law: Any) -> bool:

@@ -14,6 +14,7 @@ from jaxrare.problem._outputs import Reader
 from jaxrare.problem._result import Result
 from jaxrare.problem._runs import Responses, Runs
 from jaxrare.problem._task import Task
+from jaxrare.surrogate._composed_surrogate import kept_of
 
 
 def evidence_of(result: Result, wanted: str, *unsuitable: type) -> Any:
@@ -42,7 +43,7 @@ def refuse_a_statistic(result: Result, wanted: str) -> None:
 
 def through_its_formula(result: Result, reader: Reader, task: Task, runs: Runs) -> tuple[Task, Runs]:
     """Another question about a formula's outputs, and its runs, so that a new fit is again of the solver's."""
-    kept = getattr(getattr(result._evidence, "_stacked", result._evidence), "_kept", None)
+    kept = kept_of(result._evidence)
     if kept is None:
         return task, runs
     try:

@@ -101,3 +101,8 @@ class ComposedSurrogate(Surrogate):
 
 
 _row = compiled(take)
+
+
+def kept_of(evidence: Any) -> Kept | None:
+    """None unless a result's evidence is the surrogate of a formula, or of a system of its outputs."""
+    return getattr(getattr(evidence, "_stacked", evidence), "_kept", None)

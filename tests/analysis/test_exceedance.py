@@ -6,29 +6,17 @@ import pytest
 from scipy import stats
 
 import jaxrare
-from jaxrare.inputs import lognormal
+from experiments.engineering import fatigue_life
 
-CRACK, RATE, STRESS = lognormal(0.15, cov=0.5), lognormal(2.5e-13, cov=0.45), lognormal(22.0, cov=0.15)
-
-
-def growth(crack):
-    return (crack**-0.5 - 30**-0.5) / 7.823e6
-
-
-def shorter_than(life):
-    u = np.linspace(-9, 9, 4001)
-    needed = np.log(growth(np.exp(CRACK.loc + CRACK.scale * u)) / life)
-    given_crack = stats.norm.sf(needed, RATE.loc + 3 * STRESS.loc, np.hypot(RATE.scale, 3 * STRESS.scale))
-    return given_crack @ stats.norm.pdf(u) * (u[1] - u[0])
+LIFE = fatigue_life()
+shorter_than = LIFE.tail_probability
 
 
 @pytest.fixture(scope="module", params=[1, -1], ids=["lower", "upper"])
 def study(request):
     """The life of a cracked plate, whose logarithm is nearly linear, studied at 20. And the same turned over."""
     sign = request.param
-    problem = jaxrare.Problem(
-        lambda x: sign * growth(x[0]) / (x[1] * x[2] ** 3), [CRACK, RATE, STRESS], tail="lower" if sign > 0 else "upper"
-    )
+    problem = LIFE.problem.replace(model=lambda x: sign * LIFE.problem.model(x), tail="lower" if sign > 0 else "upper")
     found = jaxrare.probability(jax.random.key(0), problem, sign * 20.0)
     return found, sign, np.min(sign * found.design.y), np.max(sign * found.design.y)
 
